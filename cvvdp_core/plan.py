@@ -1,0 +1,82 @@
+"""The Plan: every number that one comparison needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvvdp_core import bands, csf, pooling, temporal
+from cvvdp_core.calibration import DEFAULT, Calibration, Masking
+from cvvdp_core.coding import Coding, Decoding
+from cvvdp_core.display import Display, Emission
+from cvvdp_core.errors import InputError
+
+MIN_SIDE = 4
+MAX_SIDE = 16384
+MAX_FPS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Engines take this and frames, and know nothing of files, displays or JODs."""
+
+    height: int
+    width: int
+    test: Decoding
+    ref: Decoding
+    emission: Emission
+    taps: np.ndarray  # [4, N]
+    frequencies: np.ndarray  # [B + 1]
+    sensitivity: np.ndarray  # [B + 1, 4, 32] ln S over `csf.LUMINANCES`
+    masking: Masking
+    heat_weights: np.ndarray  # [2, 4] each channel's weight in a band-pass level and in the base band
+    heat_norm: np.ndarray  # [1] the exponent that pools channels
+
+    @property
+    def bands(self) -> int:
+        """B, the number of band-pass levels."""
+        return len(self.frequencies) - 1
+
+    @property
+    def history(self) -> int:
+        """N − 1, the number of earlier frames that a frame's features depend on."""
+        return int(self.taps.shape[1]) - 1
+
+
+def check_size(height: int, width: int, name: str) -> None:
+    if not (MIN_SIDE <= min(height, width) and max(height, width) <= MAX_SIDE):
+        raise InputError(f"{name} is {width}x{height}; each side must be from {MIN_SIDE} to {MAX_SIDE} pixels")
+
+
+def check_rate(fps: float) -> None:
+    if not 0 < fps <= MAX_FPS:
+        raise InputError(f"the frame rate is {fps:g}; it must be above 0 and at most {MAX_FPS} (--fps overrides it)")
+
+
+def make_plan(
+    test: Coding,
+    ref: Coding,
+    display: Display,
+    fps: float | None,
+    calibration: Calibration = DEFAULT,
+    size: tuple[int, int] | None = None,
+    resize: str = "bicubic",
+) -> Plan:
+    """Plan a comparison at `size` (height, width), by default the reference's. No `fps` means an image."""
+    height, width = size or (ref.height, ref.width)
+    check_size(height, width, "the picture")
+    if fps is not None:
+        check_rate(fps)
+    frequencies = bands.frequencies(display.pixels_per_degree, height, width)
+    return Plan(
+        height=height,
+        width=width,
+        test=test.decoding(height, width, resize),
+        ref=ref.decoding(height, width, resize),
+        emission=display.emission(),
+        taps=temporal.taps(fps, calibration),
+        frequencies=frequencies,
+        sensitivity=csf.log_sensitivity(frequencies) + calibration.log_sensitivity_gain(),
+        masking=calibration.masking(),
+        heat_weights=np.stack(pooling.band_weights(calibration)) * (calibration.image_int if fps is None else 1),
+        heat_norm=calibration.beta_tch.reshape(1),
+    )

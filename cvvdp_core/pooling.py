@@ -1,0 +1,64 @@
+"""From features [..., channel, frame, band] to JOD, on numpy arrays or torch tensors.
+
+Three channels mean an image, four a video.
+"""
+
+from cvvdp_core.calibration import EPSILON, Array, Calibration
+
+LINEAR_BELOW = 0.1  # the JOD curve is a straight line under this error, where a power's slope has no bound
+
+
+def spow(x: Array, p: Array) -> Array:
+    """(x + ε)^p − ε^p: a power with a finite slope at zero."""
+    return (x + EPSILON) ** p - (x * 0 + EPSILON) ** p  # one code path for both terms, so that 0 gives exactly 0
+
+
+def norm(x: Array, p: Array, axis: int) -> Array:
+    return spow(spow(x, p).sum(axis), 1 / p)
+
+
+def band_weights(calibration: Calibration) -> tuple[Array, Array]:
+    """w_c · v[c, b] for a band-pass level and for the base band, each [4]."""
+    return calibration.channel_weights, calibration.channel_weights * calibration.baseband_weight
+
+
+def weighted(features: Array, calibration: Calibration) -> Array:
+    """w_c · v[c, b] · feature."""
+    band_pass, base = (weights[: features.shape[-3], None] for weights in band_weights(calibration))
+    result = features * band_pass[..., None]
+    result[..., -1] = features[..., -1] * base
+    return result
+
+
+def frame_errors(features: Array, calibration: Calibration) -> Array:
+    """Q[f]: pooled over bands, then over channels. [..., frame]."""
+    return norm(norm(weighted(features, calibration), calibration.beta_sch, -1), calibration.beta_tch, -2)
+
+
+def pool_frames(errors: Array, calibration: Calibration) -> Array:
+    """Q of a stretch of video, from its Q[f] on the last axis."""
+    return spow(spow(errors, calibration.beta_t).mean(-1), 1 / calibration.beta_t)
+
+
+def jod_loss(error: Array, calibration: Calibration) -> Array:
+    """10 − JOD: a·Q^e, continued below Q = 0.1 by the line through zero."""
+    return calibration.jod_a * error * error.clip(min=LINEAR_BELOW) ** (calibration.jod_exp - 1)
+
+
+def raw_map(heat: Array, calibration: Calibration) -> Array:
+    """(10 − JOD) / 10 at each pixel of an engine's heat map, in single precision."""
+    return jod_loss(heat, calibration.map(lambda value: value.astype("float32"))) / 10
+
+
+def jod(features: Array, calibration: Calibration) -> Array:
+    """The quality of an image or a whole clip.
+
+    >>> import numpy as np
+    >>> from cvvdp_core.calibration import DEFAULT
+    >>> float(jod(np.zeros((4, 5, 7)), DEFAULT))
+    10.0
+    """
+    errors = frame_errors(features, calibration)
+    is_image = features.shape[-3] == 3
+    error = calibration.image_int * errors[..., 0] if is_image else pool_frames(errors, calibration)
+    return 10 - jod_loss(error, calibration)

@@ -1,0 +1,87 @@
+"""The display model: from a signal V [batch, 3, height, width] to the emitted light, in DKL.
+
+Each curve takes its constants from `Display.emission`. A curve in two pieces is written as the sum of both, each
+clamped at the knee.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from cvvdp_core.stages.arithmetic import mix, power, strip_rows
+from cvvdp_core.stages.decoding import Source, centred_planes
+
+
+class Emission(NamedTuple):
+    """`display.Emission`, as tensors."""
+
+    transfer: Tensor
+    curve: Tensor
+    span: Tensor
+    to_dkl: Tensor
+    floor_dkl: Tensor
+
+
+def srgb(v: Tensor, curve: Tensor) -> Tensor:
+    """V · slope up to the knee, then ((V + offset) / (1 + offset))^γ."""
+    knee, slope, offset, gamma = curve[0], curve[1], curve[2], curve[3]
+    one = torch.ones_like(knee)
+    upper = power(v.clamp(knee, one) + offset, gamma) - power(knee + offset, gamma)
+    return v.clamp(one - one, knee) * slope + upper * power(one + offset, -gamma)
+
+
+def pq(v: Tensor, curve: Tensor) -> Tensor:
+    """peak · (max(t − c₁, 0) / (c₂ − c₃·t))^(1/m₁), where t = V^(1/m₂)."""
+    t = power(v.clamp(1e-12, 1.0), curve[0])
+    return power(((t - curve[1]) / (curve[2] - curve[3] * t)).clamp(min=1e-5), curve[4]) * curve[5]
+
+
+def hlg(v: Tensor, curve: Tensor) -> Tensor:
+    """Scene light s (a square up to the knee, then an exponential), times Ys^(γ − 1)."""
+    knee, square, rate, scale = curve[0], curve[1], curve[2], curve[3]
+    one = torch.ones_like(knee)
+    lower = v.clamp(one - one, knee)
+    scene = lower * lower * square + (torch.exp(v.clamp(knee, one) * rate) - torch.exp(knee * rate)) * scale
+    return scene * power(mix(curve[5:].unsqueeze(0), scene).clamp(min=1e-20), curve[4])
+
+
+def emitted_dkl(v: Tensor, ceiling: Tensor, emission: Emission) -> Tensor:
+    transfer = int(emission.transfer[0])
+    if transfer == 0:
+        light = srgb(v, emission.curve)
+    elif transfer == 1:
+        light = power(v.clamp(1e-12, 1.0), emission.curve[0])
+    elif transfer == 2:
+        light = pq(v, emission.curve)
+    elif transfer == 3:
+        light = hlg(v, emission.curve)
+    else:
+        light = v.clamp(max=ceiling[0])
+    light = light.clamp(emission.span[0], emission.span[1])
+    return mix(emission.to_dkl, light) + emission.floor_dkl.reshape(3, 1, 1)
+
+
+def both_sides(planes: tuple[Tensor, Tensor], test: Source, ref: Source, emission: Emission) -> Tensor:
+    test_dkl = emitted_dkl(mix(test.to_rgb, planes[0]), test.ceiling, emission)
+    ref_dkl = emitted_dkl(mix(ref.to_rgb, planes[1]), ref.ceiling, emission)
+    return torch.stack([test_dkl, ref_dkl])
+
+
+class DisplayStage(nn.Module):
+    """Samples of both sides → DKL [2, frame, 3, height, width]."""
+
+    def forward(self, test: Source, ref: Source, emission: Emission, strip: Tensor, contract: Tensor) -> Tensor:
+        test_planes, ref_planes = centred_planes(test), centred_planes(ref)
+        height = ref_planes.shape[2]
+        rows = strip_rows(int(strip[0]), ref_planes.shape[0], ref_planes.shape[3])
+        if rows >= height:
+            dkl = both_sides((test_planes, ref_planes), test, ref, emission)
+        else:
+            parts: list[Tensor] = []
+            for index in range((height + rows - 1) // rows):
+                top = index * rows
+                planes = test_planes[:, :, top : top + rows], ref_planes[:, :, top : top + rows]
+                parts.append(both_sides(planes, test, ref, emission))
+            dkl = torch.cat(parts, 3)
+        return dkl
