@@ -1,0 +1,70 @@
+"""The `cvvdp-client` command. Only the module of the command that runs is imported."""
+
+import argparse
+import os
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+from importlib import import_module
+
+from cvvdp_client._version import __version__
+
+COMMANDS = {
+    "score": "score a test image or video against its reference",
+    "batch": "score many pairs, and gate on the results",
+    "compare": "gate one results file against another, without scoring",
+    "merge": "join the results of shards",
+    "displays": "list the displays",
+    "doctor": "tell which engines work here",
+    "demo": "make a clip, encode it at several qualities, and score them",
+    "distort": "apply one of the paper's display artefacts",
+    "calibrate": "fit the metric's parameters to rated pairs (needs the torch extra)",
+}
+
+
+def _overview() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("cvvdp-client", description="ColorVideoVDP: the perceived quality of colour images and video.")
+    parser.add_argument("--version", action="version", version=f"cvvdp-client {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser
+
+
+def _run(argv: list[str]) -> int:
+    if argv and argv[0].startswith("-") and argv[0] not in ("-h", "--help", "--version"):
+        argv = ["score", *argv]  # the reference has no subcommands
+    if not argv or argv[0] not in COMMANDS:
+        _overview().parse_args(argv[:1])
+    from cvvdp_client.cli import flags
+
+    command = import_module(f"{__name__}.{argv[0]}")
+    parser = flags.Parser(f"cvvdp-client {argv[0]}", description=COMMANDS[argv[0]].capitalize() + ".")
+    command.configure(parser)
+    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    status: int = command.run(parser.read(argv[1:]))
+    sys.stdout.flush()
+    return status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit codes: 0 done, 1 a quality gate failed, 2 bad input or usage, 3 the engine or server failed, 130 interrupted."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    if arguments[:1] != ["calibrate"]:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the cores that we need
+    if argv is None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # a cancelled CI job cleans up as Ctrl-C does
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        return _run(arguments)
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except Exception as error:
+        from cvvdp_client.cli import console
+
+        return console.fail(error, "--debug" in arguments)

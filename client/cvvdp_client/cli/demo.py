@@ -1,0 +1,48 @@
+"""`cvvdp-client demo`."""
+
+import argparse
+from contextlib import ExitStack
+from fractions import Fraction
+from pathlib import Path
+
+from cvvdp_client import outputs
+from cvvdp_client.cli import console, flags
+from cvvdp_client.options import Options
+from cvvdp_client.reports.score_page import score_page
+from cvvdp_client.reports.text import columns
+from cvvdp_client.scene import scene
+from cvvdp_client.scorer import Scorer
+from cvvdp_client.visuals.encoding import VideoWriter
+from cvvdp_client.visuals.worst import WorstFrames
+
+_FRAMES, _RATE = 45, 30
+_QUALITIES = (20, 28, 35, 42)  # x264's CRF
+
+
+def configure(parser: flags.Parser) -> None:
+    parser.add_argument("-o", "--output-dir", type=Path, default=Path("cvvdp-demo"), metavar="DIR", help="default cvvdp-demo")
+    flags.add_engine(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    ref, page = args.output_dir / "ref.mp4", args.output_dir / "report.html"
+    tests = {crf: args.output_dir / f"crf{crf}.mp4" for crf in _QUALITIES}
+    outputs.check_targets([ref, page, *tests.values()])
+    with Scorer(**flags.engine_keywords(args)) as scorer:
+        console.say(f"encoding a clip with x264 into {args.output_dir}")
+        with ExitStack() as stack:
+            writers = [VideoWriter(path, Fraction(_RATE), stack, crf=str(crf)) for crf, path in {0: ref, **tests}.items()]
+            for frame in range(_FRAMES):
+                picture = scene(360, 640, frame / _RATE)
+                for writer in writers:
+                    writer.write(picture)
+        rows = [["encode", "kbit/s", "JOD"]]
+        for path in tests.values():
+            worst = WorstFrames()
+            result = scorer._run(path, ref, Options(display="standard_fhd"), [worst], console.warn)
+            rows.append([str(path), f"{path.stat().st_size * 8e-3 * _RATE / _FRAMES:.0f}", f"{result.jod:.2f}"])
+    outputs.write(page, score_page(result, worst))
+    print(columns(rows))
+    print(f'10 JOD means no visible difference from {ref}. Scored by the {result.engine} engine as\n"{result.report_line}"')
+    print(f"Open {page} to see where the last one went wrong.")
+    return 0

@@ -1,0 +1,64 @@
+"""`cvvdp-client doctor`."""
+
+import argparse
+import json
+import os
+from typing import Any
+
+import numpy as np
+
+from cvvdp_client import __version__, resources
+from cvvdp_client.cli import flags
+from cvvdp_client.errors import EngineError
+from cvvdp_client.reports.text import printable
+from cvvdp_client.scorer import Scorer
+
+PINNED_JOD = 0.0  # what cvvdp 0.5.7 gives for `built_in_pair`; tests/pins.json holds it too
+SETTINGS: dict[str, Any] = {"display": "standard_fhd", "fps": 30}
+_TOLERANCE = 1e-4
+
+
+def built_in_pair() -> tuple[np.ndarray, np.ndarray]:
+    """Moving coloured texture, and the same with banding and flicker. Whole numbers only, so that it is exact."""
+    frame, y, x, channel = np.ogrid[:6, :45, :62, :3]
+    ref = 40 + ((x + 2 * frame) * (3 + channel) + y * y // 7 + 50 * channel) % 160
+    return (ref // 12 * 12 + 3 * (frame % 2) + 4).astype(np.uint8), ref.astype(np.uint8)
+
+
+def configure(parser: flags.Parser) -> None:
+    parser.add_argument("--json", action="store_true", help="print a JSON object")
+    flags.add_engine(parser)
+
+
+def _examine(label: str, keywords: dict[str, Any]) -> dict[str, Any]:
+    try:
+        with Scorer(**keywords) as scorer:
+            result = scorer.score(*built_in_pair(), **SETTINGS)
+    except EngineError as error:
+        return {"name": label, "status": "unavailable", "detail": str(error)}
+    error_size = abs(result.jod - PINNED_JOD)
+    detail = f"{result.jod:.6f} JOD on {result.device}, {error_size:.0e} from the reference's {PINNED_JOD:.6f}"
+    return {"name": label, "status": "ok" if error_size <= _TOLERANCE else "WRONG", "detail": detail}
+
+
+def run(args: argparse.Namespace) -> int:
+    """Exit 3 if an engine gives a wrong score, if one that was named does not work, or if none does."""
+    keywords = flags.engine_keywords(args)
+    os.environ.pop("CVVDP_PATH", None)  # a site's own displays or calibration would move the pinned value
+    local = {"threads": args.threads, "gpu_mem": args.gpu_mem}
+    named = {f"triton {server}": keywords | {"server": server} for server in args.server}
+    others = {"native": local | {"engine": "native"}}
+    others |= {f"onnx {name}": local | {"engine": "onnx", "device": name} for name in ("cpu", "cuda", "tensorrt", "webgpu")}
+    if args.engine != "auto" or args.device:
+        named, others = {f"{args.engine} {args.device or ''}".strip(): keywords}, {}
+    checks = [_examine(label, settings) for label, settings in (others | named).items()]
+    healthy = any(check["status"] == "ok" for check in checks) and all(
+        check["status"] == "ok" or (check["status"] == "unavailable" and check["name"] not in named) for check in checks
+    )
+    if args.json:
+        print(json.dumps({"schema": 1, "ok": healthy, "engines": checks}))
+    else:
+        print(f"cvvdp-client {__version__}, {resources.cores()} cores, {resources.memory() / 1e9:.1f} GB free")
+        width = max(len(check["name"]) for check in checks)
+        print("\n".join(printable(f"{c['name']:{width}}  {c['status']:11}  {c['detail']}") for c in checks))
+    return 0 if healthy else 3

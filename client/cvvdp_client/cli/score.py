@@ -1,0 +1,146 @@
+"""`cvvdp-client score`."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from cvvdp_client import outputs
+from cvvdp_client.cli import console, flags, naming
+from cvvdp_client.errors import InputError
+from cvvdp_client.options import Options
+from cvvdp_client.reports import reference, text
+from cvvdp_client.result import Result
+from cvvdp_client.scorer import Scorer
+
+_DUMPS = ("temporal", "lpyr", "difference")
+_METRICS = ("cvvdp", "dm-preview-exr")
+
+
+def configure(parser: flags.Parser) -> None:
+    parser.usage = "%(prog)s TEST REF [options]\n       %(prog)s -t TEST... -r REF... [options]"
+    parser.add_argument("files", nargs="*", metavar="TEST REF", help="files, patterns such as %%04d.png, or - for stdin")
+    parser.add_argument("-t", "--test", nargs="+", action="extend", help="test files or wildcards")
+    parser.add_argument("-r", "--ref", nargs="+", action="extend", help="one reference, or one for each test")
+    flags.add_quiet(parser)
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print a JSON object, on one line, for each pair")
+    add("--html", type=Path, metavar="FILE", help="write a self-contained page")
+    add("--result", type=Path, metavar="FILE", help="write the reference's CSV")
+    add("-o", "--output-dir", type=Path, default=Path(), metavar="DIR", help="where the files below go")
+    add("--heatmap", choices=("none", "raw", "threshold", "supra-threshold"), help="write <test>_heatmap.png or .mp4")
+    distogram = add("-g", "--distogram", nargs="?", type=flags.number, const=True, metavar="MAX_JOD", help="write <test>_distogram.png")
+    add("-x", "--features", action="store_true", help="write <test>_fmap.json")
+    dumps = add("--dump-channels", nargs="+", action="extend", choices=_DUMPS, help="write pictures of intermediate values")
+    add("--dm-preview", action="store_true", help="write the light that the display model emits, as OpenEXR")
+    # The reference's spellings, so that its scripts run. Frames are always counted exactly.
+    metric = add("-m", "--metric", nargs="+", choices=_METRICS, default=[], help=argparse.SUPPRESS)
+    add("-v", "--verbose", "--count-frames", action="store_true", help=argparse.SUPPRESS)
+    parser.loosen(distogram, flags.is_number)
+    parser.loosen(dumps, str.isalpha)
+    parser.loosen(metric, lambda word: "." not in word and word != "-")
+    flags.add_scoring(parser)
+    flags.add_engine(parser)
+
+
+def _pairs(args: argparse.Namespace) -> list[tuple[str, str]]:
+    if args.test and args.ref and not args.files:
+        return flags.match_up(flags.expand(args.test), flags.expand(args.ref))
+    if len(args.files) != 2 or args.test or args.ref:
+        raise InputError("give TEST REF, or -t TEST... -r REF... (see cvvdp-client score --help)")
+    return [tuple(args.files)]
+
+
+def _watchers(args: argparse.Namespace, stem: Path) -> list[Any]:
+    """Those that write files as the frames pass."""
+    watchers: list[Any] = []
+    if args.heatmap not in (None, "none"):
+        from cvvdp_client.visuals.heatmap import HeatmapFile
+
+        watchers.append(HeatmapFile(args.heatmap, stem))
+    if args.dump_channels:
+        from cvvdp_client.visuals.dumps import ChannelDumps
+
+        watchers.append(ChannelDumps(args.dump_channels, stem))
+    if args.dm_preview or "dm-preview-exr" in args.metric:
+        from cvvdp_client.visuals.dumps import LightPreview
+
+        watchers.append(LightPreview(stem))
+    return watchers
+
+
+def _print(result: Result, args: argparse.Namespace) -> None:
+    if args.json:
+        lines = [json.dumps(result.to_dict(), allow_nan=False)]
+    elif args.quiet:
+        lines = [f"{result.jod:.4f}"]
+    else:
+        length = f"{result.frames} frames at {result.fps:.5g} fps" if result.fps else "image"
+        lines = [
+            f"test:      {result.test}",
+            f"reference: {result.ref}",
+            f"scored:    {result.width}x{result.height}, {length}; {result.engine} engine on {result.device}",
+            f'report as: "{result.report_line}"',
+            text.diagnosis(result),
+            f"cvvdp={result.jod:.4f} [JOD]",
+        ]
+    print("\n".join(map(text.printable, lines)), flush=True)
+
+
+def _score(scorer: Scorer, test: str, ref: str, stem: Path, page: Path | None, options: Options, args: argparse.Namespace) -> Result:
+    writers = _watchers(args, stem)
+    if writers or args.features or args.distogram:
+        outputs.check_targets([Path(f"{stem}_distogram.png")])
+    watchers = list(writers)
+    if page:
+        from cvvdp_client.visuals.worst import WorstFrames
+
+        watchers.append(WorstFrames())
+    with console.Progress("frame", args.quiet) as progress:
+        result = scorer._run(test, ref, options, watchers, console.warn, progress)
+    _print(result, args)
+    contents: dict[Path, str | bytes] = {}
+    if args.features:
+        contents[Path(f"{stem}_fmap.json")] = reference.features_json(result)
+    if args.distogram:
+        from cvvdp_client.visuals.distogram import distogram_png
+
+        contents[Path(f"{stem}_distogram.png")] = distogram_png(result, None if args.distogram is True else args.distogram)
+    if page:
+        from cvvdp_client.reports.score_page import score_page
+
+        contents[page] = score_page(result, watchers[-1])
+    for path, content in contents.items():
+        outputs.write(path, content)
+    written = [*contents, *(path for writer in writers for path in writer.paths)]
+    naming.claim(written, test)
+    if written and not args.quiet:
+        console.say("wrote " + ", ".join(map(str, written[:8])) + (f" and {len(written) - 8} more" if written[8:] else ""))
+    return result
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.display == "?":
+        from cvvdp_client.cli import displays
+
+        return displays.run(args)
+    pairs, options = _pairs(args), flags.read_options(args)
+    if args.distogram is not None and args.distogram <= 0:
+        raise InputError(f"--distogram must be above 0, not {args.distogram:g}")
+    stems = naming.stems([test for test, _ in pairs], args.output_dir)
+    pages = [args.html and args.html.with_stem(f"{args.html.stem}_{stem.name}") for stem in stems] if pairs[1:] else [args.html]
+    outputs.check_targets([args.result, *pages], [name for pair in pairs for name in pair])
+    results, status = [], 0
+    with Scorer(**flags.engine_keywords(args)) as scorer:
+        try:
+            for (test, ref), stem, page in zip(pairs, stems, pages, strict=True):
+                try:
+                    results.append(_score(scorer, test, ref, stem, page, options, args))
+                except InputError as error:
+                    status = console.fail(error, args.debug)
+                    if args.quiet and not args.json and pairs[1:]:
+                        print("nan", flush=True)  # so that each line still belongs to its pair
+        finally:
+            if args.result and results:
+                outputs.write(args.result, reference.result_csv(results))
+    return status

@@ -1,0 +1,95 @@
+"""What every engine does, and how one is asked for."""
+
+import os
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cvvdp_client import resources
+from cvvdp_client.errors import InputError
+from cvvdp_client.options import flag, whole_number
+from cvvdp_core.contract import Frame
+from cvvdp_core.display import checked_number
+from cvvdp_core.errors import unknown
+from cvvdp_core.plan import Plan
+
+ENGINES = ("auto", "onnx", "native")
+Pair = tuple[Frame, Frame]
+Warn = Callable[[str], None]
+
+
+class Output(NamedTuple):
+    features: np.ndarray  # [4, frame, band]
+    heat: np.ndarray | None = None  # [frame, height, width], before the JOD regression
+
+
+Outputs = Generator[Output, None, None]
+
+
+class Engine(Protocol):
+    name: str
+    device: str
+
+    def memory(self, plan: Plan) -> float:
+        """The bytes of this process's memory that `run` needs."""
+
+    def run(self, plan: Plan, pairs: Iterator[Pair], heat: bool, warn: Warn) -> Outputs:
+        """Score `pairs` in order. The first `plan.history` of them only warm the temporal filters up."""
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Where the work runs. Nothing here changes a score."""
+
+    engine: str = "auto"
+    device: str | None = None
+    threads: int | None = None
+    gpu_mem: float | None = None  # GB
+    server: tuple[str, ...] = ()
+    tls: bool = False
+    tls_ca: str | os.PathLike[str] | None = None
+    tls_cert: str | os.PathLike[str] | None = None
+    tls_key: str | os.PathLike[str] | None = None
+    timeout: float | None = None
+    retry_for: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.engine not in ENGINES:
+            raise unknown("engine", self.engine, ENGINES)
+        if self.threads is not None:
+            whole_number("--threads", self.threads, 1, 1024)
+        for name, low in (("gpu_mem", 0.001), ("timeout", 0.1), ("retry_for", 0)):
+            if (value := getattr(self, name)) is not None:
+                checked_number(flag(name), value, low, 1e6)
+        if self.server and (self.engine != "auto" or self.device):
+            raise InputError("--server scores on the server, so --engine and --device cannot go with it")
+        if not self.server and self.secure:
+            raise InputError("the TLS settings need --server")
+        if bool(self.tls_cert) != bool(self.tls_key):
+            raise InputError("--tls-cert and --tls-key go together")
+
+    @property
+    def cores(self) -> int:
+        return self.threads or resources.cores()
+
+    @property
+    def secure(self) -> bool:
+        return bool(self.tls or self.tls_ca or self.tls_cert)
+
+
+def blocks(pairs: Iterator[Pair], history: int, size: int) -> Iterator[tuple[int, list[Pair]]]:
+    """Blocks of up to `size` with their positions. None holds both warm-up frames and scored ones."""
+    position = 0
+    while block := list(islice(pairs, min(size, history - position) if position < history else size)):
+        yield position, block
+        position += len(block)
+
+
+def check_memory(engine: Engine, plan: Plan, extra: float = 0) -> None:
+    what = f"scoring {plan.width}x{plan.height} with a history of {plan.history} frames on the {engine.name} engine"
+    resources.require_memory(engine.memory(plan) + extra, what)

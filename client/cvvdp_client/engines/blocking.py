@@ -1,0 +1,34 @@
+"""How many frames the graphs take at a time, and the memory that follows."""
+
+from cvvdp_core import contract
+from cvvdp_core.plan import Plan
+
+# Bytes for each pixel of a frame. docs/capacity.md derives them.
+SLOT_BYTES = 24  # one slot of the history
+WHOLE_BYTES = 400  # the working tensors, when a frame is taken whole
+STRIPPED_BYTES = 170  # and when it is taken in strips
+DEFAULT_GPU_MEM = 4.0  # GB
+CPU_STRIP = 2**18  # pixels
+_MOST = 16  # frames: beyond this a block only adds delay
+
+
+def cpu_block(plan: Plan) -> int:
+    """Small frames go several at a time, to spread the cost of each operator's call."""
+    return max(min(CPU_STRIP // (plan.height * plan.width), _MOST, plan.history), 1)
+
+
+def gpu_bytes(plan: Plan, block: int) -> int:
+    """The history exists twice, as one block's input and output."""
+    return plan.height * plan.width * (2 * SLOT_BYTES * (plan.history + block) + WHOLE_BYTES * block)
+
+
+def gpu_block(plan: Plan, gigabytes: float | None) -> int:
+    """The largest block within the budget; at least one frame."""
+    budget = (gigabytes or DEFAULT_GPU_MEM) * 1e9
+    sizes = range(1, _MOST + 1 if plan.history else 2)
+    return max((size for size in sizes if gpu_bytes(plan, size) <= budget and _within_limits(plan, size)), default=1)
+
+
+def _within_limits(plan: Plan, block: int) -> bool:
+    """GPU kernels index a tensor with 32 bits."""
+    return 6 * (plan.history + block) * plan.height * plan.width < contract.MAX_HISTORY

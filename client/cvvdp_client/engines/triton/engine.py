@@ -1,0 +1,193 @@
+"""Spreads a clip over the servers, and keeps going while any of them works."""
+
+import random
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+from cvvdp_client import resources
+from cvvdp_client.engines import blocking
+from cvvdp_client.engines.base import Outputs, Pair, Setup, Warn, check_memory
+from cvvdp_client.engines.triton import addresses
+from cvvdp_client.engines.triton.addresses import Address
+from cvvdp_client.engines.triton.connection import MAX_MESSAGE, Connection, Refusal
+from cvvdp_client.engines.triton.security import TOKEN_VARIABLE, Security
+from cvvdp_client.engines.triton.segments import IN_FLIGHT, TICK, Job
+from cvvdp_client.errors import EngineError, InputError, one_line
+from cvvdp_client.media import background
+from cvvdp_core import contract
+from cvvdp_core.plan import Plan
+
+DEFAULT_TIMEOUT = 300.0  # seconds for one answer, the wait for a slot included
+DEFAULT_RETRY = 45.0  # seconds for which a lost server is tried again
+_REFUSALS = 3  # in a row, from a server that is up, until it is given up
+_BACK_OFF = (0.25, 4.0)  # seconds: the first pause and the longest
+_LOOKUP_EVERY = 10.0  # seconds, to follow servers that come and go behind a name
+_BUFFER = 2e9  # bytes of frames, at most, that wait for servers
+
+
+class _Server:
+    def __init__(self, address: Address, security: Security) -> None:
+        self.address, self._security = address, security
+        self._connection: Connection | None = None
+        self._lock = threading.Lock()
+
+    def connect(self) -> Connection:
+        with self._lock:
+            self._connection = self._connection or Connection(self.address, self._security)
+            return self._connection
+
+    def disconnect(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection:
+            connection.close()
+
+
+class _Worker(threading.Thread):
+    """Scores segments on one server until the job stops or the server is given up."""
+
+    def __init__(self, server: _Server, job: Job, timeout: float, retry_for: float, warn: Warn) -> None:
+        super().__init__(daemon=True)
+        self._server, self._job, self._timeout, self._retry_for, self._warn = server, job, timeout, retry_for, warn
+        self.fault: Exception | None = None
+        self.scoring = False
+        self.start()
+
+    def run(self) -> None:
+        job, failures, refusals, since = self._job, 0, 0, 0.0
+        while not job.stopped:
+            segment, resumed = None, 0
+            try:
+                connection = self._server.connect()
+                if (segment := job.take()) is None:
+                    return
+                resumed, self.scoring = segment.next, True
+                job.score(segment, connection, self._timeout)
+                failures = refusals = 0
+                continue
+            except EngineError as error:
+                self.fault = error
+            except Exception as error:  # an answer that is not as the contract says, or no memory for a request
+                self.fault = Refusal(f"{self._server.address}: {type(error).__name__}: {one_line(error)}")
+            finally:
+                self.scoring = False
+                if segment:
+                    job.release(segment)
+            if segment and segment.next > resumed:
+                failures = refusals = 0
+            if not failures:
+                since = time.monotonic()
+                if segment and not job.stopped:
+                    self._warn(f"retrying part of the clip after a fault of {self.fault}")
+            failures, refusals = failures + 1, refusals + isinstance(self.fault, Refusal)
+            if not isinstance(self.fault, Refusal):
+                self._server.disconnect()
+            if refusals >= _REFUSALS or time.monotonic() - since >= self._retry_for:
+                return
+            pause = min(_BACK_OFF[0] * 2 ** min(failures - 1, 10), _BACK_OFF[1]) * random.uniform(0.5, 1)
+            with job.changed:
+                job.changed.wait_for(lambda: job.stopped, pause)
+
+
+class TritonEngine:
+    name = "triton"
+
+    def __init__(self, setup: Setup, warn: Warn, block: int | None = None) -> None:
+        self._setup, self._block, self._security = setup, block, Security(setup)
+        self._servers: dict[Address, _Server] = {}
+        self._looked_up = time.monotonic()
+        self._connect(warn)
+
+    def _connect(self, warn: Warn) -> None:
+        """Fails at once unless some server answers. A name that has several addresses needs only one to."""
+        faults: list[str] = []
+        reached: list[Connection] = []
+        attempts = {}
+        for name in self._setup.server:
+            try:
+                found = [self._servers.setdefault(a, _Server(a, self._security)) for a in addresses.resolve(name)]
+                attempts[name] = [background.start(server.connect) for server in found]
+            except EngineError as error:
+                faults.append(str(error))
+        for tries in attempts.values():
+            errors = [attempt.exception() for attempt in tries]
+            reached += [attempt.result() for attempt, error in zip(tries, errors, strict=True) if error is None]
+            if all(errors):
+                faults += map(str, errors)
+        if not reached:
+            raise EngineError(f"cannot use the server {'; '.join(faults)}")
+        for fault in faults:
+            warn(f"going on without the server {fault}")
+        if self._security.metadata and not self._setup.secure and not all(a.is_loopback for a in self._servers):
+            warn(f"{TOKEN_VARIABLE} travels unencrypted; add --tls")
+        self.device = ", ".join(str(connection.address) for connection in reached)
+        self._on_gpu = all(connection.on_gpu for connection in reached)
+
+    def _look_up(self) -> None:
+        found = []
+        with suppress(EngineError):  # if a name fails, keep the addresses that we have
+            for name in self._setup.server:
+                found += addresses.resolve(name)
+            self._servers = {a: self._servers.get(a) or _Server(a, self._security) for a in found}
+
+    def memory(self, plan: Plan) -> float:
+        return _pair_bytes(plan) * (plan.history + 3 * IN_FLIGHT)
+
+    def _job(self, plan: Plan, heat: bool, pair_bytes: int) -> Job:
+        if pair_bytes > MAX_MESSAGE - 2**24 or (plan.history + 1) * plan.height * plan.width > contract.MAX_HISTORY:
+            raise InputError(f"{plan.width}x{plan.height} at this depth and frame rate is more than a server takes; score it locally")
+        block = self._block or (blocking.gpu_block(plan, self._setup.gpu_mem) if self._on_gpu else blocking.cpu_block(plan))
+        block = max(min(block, MAX_MESSAGE // (8 * pair_bytes)), 1)
+        # A segment costs `history` extra frames. With one server it ends only to let other clients have a turn.
+        count = len(self._servers)
+        length = -(-(4 if count > 1 else 32) * (plan.history + 1) // block) * block
+        window = plan.history + (IN_FLIGHT + 1) * block
+        if count > 1:
+            held = pair_bytes + 4 * heat * plan.height * plan.width
+            window = max(window, min(plan.history + (count + 1) * length, int(min(_BUFFER, resources.memory() / 2) / held)))
+        return Job(plan, heat, block, contract.WHOLE if self._on_gpu else blocking.CPU_STRIP, length, window)
+
+    def run(self, plan: Plan, pairs: Iterator[Pair], heat: bool, warn: Warn) -> Outputs:
+        check_memory(self, plan)
+        if (pair := next(pairs, None)) is None:
+            return
+        job = self._job(plan, heat, sum(plane.nbytes for frame in pair for plane in frame))
+        job.add(pair)
+        workers: dict[Address, _Worker] = {}
+        try:
+            while not job.is_done:
+                self._staff(job, workers, warn)
+                with job.changed:
+                    job.changed.wait_for(lambda: job.has_room or job.has_output, TICK)
+                yield from job.outputs()
+                if job.has_room:
+                    job.add(next(pairs, None))
+        finally:
+            job.stopped = True
+            job.wake()
+            for worker in workers.values():
+                if worker.scoring:
+                    worker.join(20)  # while it frees its slot
+
+    def _staff(self, job: Job, workers: dict[Address, _Worker], warn: Warn) -> None:
+        """Give each known server a worker, and fail if all of them have given up."""
+        if time.monotonic() - self._looked_up > _LOOKUP_EVERY:
+            self._looked_up = time.monotonic()
+            background.start(self._look_up)
+        servers, setup = self._servers, self._setup
+        retry_for = DEFAULT_RETRY if setup.retry_for is None else setup.retry_for
+        new = [address for address in servers if address not in workers]
+        for address in random.sample(new, len(new)):  # so that many clients with short clips spread out
+            workers[address] = _Worker(servers[address], job, setup.timeout or DEFAULT_TIMEOUT, retry_for, warn)
+        if not any(worker.is_alive() for worker in workers.values()):
+            raise EngineError("no server is left: " + "; ".join(str(worker.fault) for worker in workers.values()))
+
+    def close(self) -> None:
+        for server in self._servers.values():
+            server.disconnect()
+
+
+def _pair_bytes(plan: Plan) -> float:
+    """Taking samples to be 16-bit."""
+    return sum(2 * h * w * (1 + 2 / (down * across)) for h, w, down, across in (plan.test.layout[:4], plan.ref.layout[:4]))

@@ -1,0 +1,157 @@
+"""One clip, split into segments that any server can score, and score again.
+
+Positions count frames from the first warm-up frame. Features depend only on the last `history` frames, so a segment
+can start anywhere once it has sent those. Frames stay in memory until their features have been handed on.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvvdp_client.engines.base import Output, Pair
+from cvvdp_client.engines.triton.connection import Connection, Refusal, Sequence
+from cvvdp_client.errors import EngineError
+from cvvdp_core import contract
+from cvvdp_core.plan import Plan
+
+IN_FLIGHT = 4  # blocks: one for each stage, and one on the wire
+TICK = 0.25  # seconds between looks at the deadlines
+
+
+@dataclass
+class Segment:
+    next: int  # the first position without features
+    end: int
+    taken: bool = False
+
+
+class Job:
+    """What the reader and the servers' workers share, under `changed`."""
+
+    def __init__(self, plan: Plan, heat: bool, block: int, strip: int, length: int, window: int) -> None:
+        self.plan, self.block, self._length, self._window = plan, block, length, window
+        self._inputs = contract.plan_inputs(plan, block, strip)
+        self._wanted = list(contract.STAGES["heatmap" if heat else "spatial"].outputs)
+        self.changed = threading.Condition()
+        self._frames: dict[int, Pair] = {}
+        self._read = 0
+        self._ended = False
+        self._segments: list[Segment] = []
+        self._outputs: dict[int, Output] = {}
+        self._given = plan.history
+        self.stopped = False
+
+    def wake(self) -> None:
+        with self.changed:
+            self.changed.notify_all()
+
+    # The reader's side.
+
+    @property
+    def has_room(self) -> bool:
+        return not self._ended and len(self._frames) < self._window
+
+    @property
+    def has_output(self) -> bool:
+        return self._given in self._outputs
+
+    @property
+    def is_done(self) -> bool:
+        return self._ended and self._given >= self._read
+
+    def add(self, pair: Pair | None) -> None:
+        """The next pair, or None at the end."""
+        with self.changed:
+            if pair is None:
+                self._ended = True
+            else:
+                scored = self._read - self.plan.history
+                if scored >= 0 and scored % self._length == 0:
+                    self._segments.append(Segment(self._read, self._read + self._length))
+                self._frames[self._read] = pair
+                self._read += 1
+            self.changed.notify_all()
+
+    def outputs(self) -> Iterator[Output]:
+        """Those that are next in order."""
+        while self.has_output:
+            with self.changed:
+                output = self._outputs.pop(self._given)
+                for _ in range(output.features.shape[1]):
+                    del self._frames[self._given - self.plan.history]
+                    self._given += 1
+            yield output
+
+    # The workers' side.
+
+    def _end(self, segment: Segment) -> int:
+        return min(segment.end, self._read) if self._ended else segment.end
+
+    def take(self) -> Segment | None:
+        """Wait for a segment to score; None once the job has stopped.
+
+        Only the oldest may start before all of it is read. A later one would hold a slot while it waits for room.
+        """
+        with self.changed:
+            while not self.stopped:
+                self._segments = [s for s in self._segments if s.next < self._end(s)]
+                for segment in self._segments:
+                    if not segment.taken and (segment is self._segments[0] or self._end(segment) <= self._read):
+                        segment.taken = True
+                        return segment
+                self.changed.wait(TICK)
+        return None
+
+    def release(self, segment: Segment) -> None:
+        with self.changed:
+            segment.taken = False
+            self.changed.notify_all()
+
+    def score(self, segment: Segment, connection: Connection, timeout: float) -> None:
+        """Score the rest of a segment in one sequence. If this raises, `segment.next` is where to resume."""
+        sequence = Sequence(connection, timeout, self.wake)
+        alive = True
+        try:
+            self._stream(segment, sequence, connection)
+        except EngineError as error:
+            alive = isinstance(error, Refusal)
+            raise
+        finally:
+            sequence.close(drain=alive)
+
+    def _stream(self, segment: Segment, sequence: Sequence, connection: Connection) -> None:
+        first, position = segment.next, segment.next - self.plan.history
+        waiting: deque[range] = deque()
+
+        def next_block() -> range | None:
+            end = min(position + self.block, first if position < first else self._end(segment))
+            return range(position, end) if position < end <= self._read and len(waiting) < IN_FLIGHT else None
+
+        def is_over() -> bool:
+            return self.stopped or segment.next >= self._end(segment)
+
+        while not is_over():
+            with self.changed:
+                self.changed.wait_for(lambda: sequence.has_news or next_block() or is_over(), TICK)
+            if block := next_block():
+                inputs = self._inputs | contract.block_inputs([self._frames[index] for index in block], position)
+                sequence.send(inputs, ["frames_seen", *(self._wanted if position >= first else [])])
+                waiting.append(block)
+                position = block.stop
+            if (answer := sequence.take()) is not None:
+                block = waiting.popleft()
+                if answer["frames_seen"].tolist() != [block.stop]:
+                    raise Refusal(f"{connection.address} took blocks out of order; each step up to the temporal one needs sequence_batching")
+                if block.start >= first:
+                    self._deliver(segment, block, Output(*(answer[name] for name in self._wanted)), connection)
+
+    def _deliver(self, segment: Segment, block: range, output: Output, connection: Connection) -> None:
+        if output.features.shape != (4, len(block), self.plan.bands + 1) or not np.isfinite(output.features).all():
+            raise Refusal(f"{connection.address} returned malformed features")
+        with self.changed:
+            self._outputs[block.start] = output
+            segment.next = block.stop
+            self.changed.notify_all()

@@ -1,0 +1,1 @@
+"""From files and arrays to pairs of frames, as their decoders give them."""

@@ -1,0 +1,50 @@
+"""Pictures that are already in memory."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvvdp_client.errors import InputError
+from cvvdp_client.media.clip import Clip, Frames, Reading, Timed
+from cvvdp_client.media.picture import Finisher
+from cvvdp_core.coding import Coding
+from cvvdp_core.plan import check_size
+
+_AXES = "BFCHW"
+_USUAL = {2: "HW", 3: "HWC", 4: "FHWC"}
+
+
+def _arranged(array: np.ndarray, name: str, dim_order: str | None) -> np.ndarray:
+    """As [frame, channel, height, width]."""
+    order = str(dim_order or _USUAL.get(array.ndim, "")).upper()
+    if not len(order) == len(set(order)) == array.ndim or not set("HW") <= set(order) <= set(_AXES):
+        raise InputError(f"{name} has the shape {array.shape}; dim_order must name each axis with B, F, C, H or W, not {order!r}")
+    missing = [axis for axis in _AXES if axis not in order]
+    arranged = array.reshape(array.shape + (1,) * len(missing)).transpose([[*order, *missing].index(axis) for axis in _AXES])
+    batch, frames, channels = arranged.shape[:3]
+    if batch != 1 or not frames or channels not in (1, 3, 4):
+        raise InputError(
+            f"{name} has the shape {array.shape}, read as {order}: it must be one clip with 1, 3 or 4 channels (set dim_order)"
+        )
+    return arranged[0]
+
+
+def open_array(source: ArrayLike, name: str, dim_order: str | None, reading: Reading) -> Clip:
+    try:
+        array = np.asarray(source)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} is neither a path nor an array: {error}") from error
+    kind, size = array.dtype.kind, array.dtype.itemsize
+    if kind != "f" and not (kind == "u" and size <= 2):
+        raise InputError(f"{name} has the type {array.dtype}; it must be uint8, uint16 or floating point")
+    video = _arranged(array, name, dim_order)
+    height, width = video.shape[2:]
+    check_size(height, width, name)
+    finish = Finisher(name, Coding(height, width, None if kind == "f" else 8 * size), reading)
+
+    def frames() -> Frames:
+        for index, frame in enumerate(video):
+            with np.errstate(over="ignore"):  # what overflows is then refused as infinite
+                planes = list(frame.astype(np.float32, copy=False) if kind == "f" else frame)
+            yield Timed(finish((planes * 3)[:3], planes[3] if planes[3:] else None, index))
+
+    return Clip(name, finish.coding, frames(), array.dtype.name, count=len(video))

@@ -1,0 +1,200 @@
+"""Opens both sides and pairs their frames."""
+
+import os
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack
+from fractions import Fraction
+from itertools import islice
+from typing import TypeVar
+
+from numpy.typing import ArrayLike
+
+from cvvdp_client.errors import InputError
+from cvvdp_client.media import background, timing
+from cvvdp_client.media.alignment import REACH, ShiftDetector
+from cvvdp_client.media.clip import Clip, Reading, Warn
+from cvvdp_client.options import RANGES, Options, parse_frames, per_side
+from cvvdp_core.colour import YCBCR_TO_RGB
+from cvvdp_core.contract import Frame
+
+Source = str | os.PathLike[str] | ArrayLike
+Pair = tuple[Frame, Frame]
+T = TypeVar("T")
+
+_ALIGNMENT_BYTES = 500e6  # of frames that --align may hold while it looks
+
+
+def peek(items: Iterator[T], count: int) -> tuple[list[T], Iterator[T]]:
+    """The first items, and an iterator over all of them that lets go of each as it passes."""
+    head = deque(islice(items, count))
+
+    def again() -> Iterator[T]:
+        while head:
+            yield head.popleft()
+        yield from items
+
+    return list(head), again()
+
+
+def _open(source: Source, side: int, options: Options, threads: int, warn: Warn) -> tuple[Clip, slice]:
+    """The clip, and which of its frames are wanted."""
+    reading = Reading(
+        warn,
+        per_side("range", options.range, RANGES)[side],
+        per_side("matrix", options.matrix, list(YCBCR_TO_RGB))[side],
+        options.background,
+        options.raw_size,
+        options.raw_format,
+        threads=min(max(threads // 4, 1), 8),
+    )
+    first, step, last = parse_frames(options.frames or ":")
+    offset = (options.test_offset, options.ref_offset)[side]
+    if isinstance(source, str | os.PathLike):
+        from cvvdp_client.media import files
+
+        name = os.fsdecode(source)
+        try:
+            if files.is_pattern(name):
+                start = (min(files.numbered_files(name)) if first is None else first) + offset
+                return files.open_numbered(name, reading, start, step, None if last is None else last + offset), slice(None)
+            clip = files.open_file(name, reading)
+        except OSError as error:
+            raise InputError(f"cannot read {name}: {error.strerror}") from error
+    else:
+        from cvvdp_client.media.arrays import open_array
+
+        clip = open_array(source, ("the test array", "the reference array")[side], options.dim_order, reading)
+    return clip, slice(offset + (first or 0), None if last is None else offset + last + 1, step)
+
+
+class Pairing:
+    """`test` and `ref` are open once this exists; `pairs` then decodes them. `stack` closes both."""
+
+    def __init__(self, test: Source, ref: Source, options: Options, threads: int, warn: Warn, stack: ExitStack) -> None:
+        if all(isinstance(source, str) and source == "-" for source in (test, ref)):
+            raise InputError("only one of the two inputs can come from standard input")
+        self._options, self._warn, self._stack = options, warn, stack
+        # Both at once: one program may be writing two pipes, in either order.
+        openings = [
+            background.start(lambda side=side, source=source: _open(source, side, options, threads, warn))  # type: ignore[misc]
+            for side, source in enumerate((test, ref))
+        ]
+        (self.test, test_wanted), (self.ref, ref_wanted) = (opening.result() for opening in openings)
+        self._sides = (self.test, test_wanted), (self.ref, ref_wanted)
+        self.shift = 0
+        self.rate: Fraction | None = None
+        self._rates: list[Fraction] = []
+
+    def _settle_rate(self) -> None:
+        options, clips = self._options, (self.test, self.ref)
+        if all(clip.count == 1 for clip in clips):
+            return
+        for clip in clips:
+            rate = options.fps or clip.rate
+            if rate:
+                self._rates.append(timing.canonical(rate))
+            elif clip.count == 1 or options.nframes == 1:
+                self._rates.clear()
+                return  # one frame is an image; if the other side has more, the lengths will differ
+            else:
+                raise InputError(f"{clip.name} has no frame rate; set --fps")
+        test, ref = self._rates
+        if options.temp_resample:
+            self.rate = timing.common_rate(test, ref, options.temp_resample)
+        elif timing.same_rate(test, ref):
+            self.rate = ref
+        else:
+            raise InputError(
+                f"the frame rates differ: {self.test.name} has {float(test):g} and {self.ref.name} has {float(ref):g}; "
+                "--temp-resample compares them in time, and --fps frame by frame"
+            )
+
+    @property
+    def _resamples(self) -> bool:
+        return bool(self._options.temp_resample and self.rate)
+
+    def _length(self, side: int, count: int | None) -> int | None:
+        """How many frames a side gives if its file has `count`."""
+        if count is None:
+            return None
+        if self._resamples and self.rate:
+            count = int(count * self.rate / self._rates[side])
+        return len(range(count)[self._sides[side][1]][: self._options.nframes])
+
+    def expected_frames(self) -> int | None:
+        """For a progress bar: it may be a guess."""
+        counts = (c.count or (round(c.duration * c.rate) if c.duration and c.rate else None) for c in (self.test, self.ref))
+        return min((length for side, count in enumerate(counts) if (length := self._length(side, count))), default=None)
+
+    def _unequal(self, detail: str) -> InputError:
+        return InputError(
+            f"the clips differ in length: {detail}; --shortest or --nframes scores the common part, "
+            "and --align finds a shift"
+        )
+
+    def _frames(self, side: int) -> Iterator[Frame]:
+        (clip, wanted), options = self._sides[side], self._options
+        if self._resamples and self.rate:
+            if options.fps:
+                clip.tick = Fraction(0)
+            frames = timing.by_time(clip, self._rates[side], self.rate, self._warn)
+        else:
+            frames = timing.by_index(clip, self._warn if options.fps else None)
+        frames = islice(frames, wanted.start, wanted.stop, wanted.step)
+        # Alignment drops frames later on, so --nframes has to leave it some.
+        limit = options.nframes and options.nframes + (4 * REACH if options.align else 0)
+        ahead = background.ReadAhead(islice(frames, limit), 1, clip.frames.close)
+        self._stack.callback(ahead.close)
+        return ahead
+
+    def pairs(self) -> Iterator[Pair]:
+        """Every pair, or an error; never fewer in silence. Sets `rate` and `shift`."""
+        self._settle_rate()
+        options = self._options
+        lengths = [self._length(side, clip.count) for side, (clip, _) in enumerate(self._sides)]
+        if None not in lengths and lengths[0] != lengths[1] and not (options.shortest or options.align or self._resamples):
+            raise self._unequal(f"{self.test.name} gives {lengths[0]} frames and {self.ref.name} gives {lengths[1]}")
+        sides = [self._frames(0), self._frames(1)]
+        if options.align:
+            self._align(sides)
+        return self._zip(*(islice(frames, options.nframes) for frames in sides))
+
+    def _align(self, sides: list[Iterator[Frame]]) -> None:
+        frame_bytes = sum(6 * clip.coding.height * clip.coding.width for clip in (self.test, self.ref))
+        count = min(max(int(_ALIGNMENT_BYTES / frame_bytes), 3 * REACH), 240)
+        (test, sides[0]), (ref, sides[1]) = (peek(frames, count) for frames in sides)
+        detector = ShiftDetector(self.test.coding, self.ref.coding)
+        for pair in zip(test, ref, strict=False):
+            detector.add(pair)
+        self.shift = detector.shift()
+        if self.shift:
+            side = int(self.shift < 0)
+            sides[side] = islice(sides[side], abs(self.shift), None)
+            self._warn(f"--align found a shift of {self.shift:+d} frames, and applied {_offset_flag(self.shift)}")
+
+    def _zip(self, test: Iterator[Frame], ref: Iterator[Frame]) -> Iterator[Pair]:
+        detector = ShiftDetector(self.test.coding, self.ref.coding) if self.rate else None
+        count = 0
+        while True:
+            first, second = next(test, None), next(ref, None)
+            if first is None or second is None:
+                break
+            if detector:
+                detector.add((first, second))
+            yield first, second
+            count += 1
+        short, long = (self.test, self.ref) if first is None else (self.ref, self.test)
+        if count == 0:
+            raise InputError(f"no frame of {short.name} is left to score; check --frames and the offsets")
+        if first is not None or second is not None:
+            # A shift leaves as many frames over at the end as it dropped at the start.
+            over = 1 + sum(1 for _ in islice(ref if first is None else test, abs(self.shift)))
+            if not self._options.shortest and over > abs(self.shift):
+                raise self._unequal(f"{short.name} ends after {count} frames and {long.name} goes on")
+        if detector and (shift := detector.shift()):
+            self._warn(f"the clips look shifted by {shift:+d} frames; --align or {_offset_flag(shift)} pairs them up")
+
+
+def _offset_flag(shift: int) -> str:
+    return f"--test-offset {shift}" if shift > 0 else f"--ref-offset {-shift}"

@@ -1,0 +1,119 @@
+"""Headerless video, described by its file name or by flags."""
+
+import re
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+
+from cvvdp_client.errors import InputError
+from cvvdp_client.media.clip import Clip, Frames, Reading
+from cvvdp_client.media.container import Container
+from cvvdp_client.media.video import open_video
+from cvvdp_client.options import parse_size
+from cvvdp_core.plan import check_size
+
+_RATE = r"([0-9]{1,6}(?:\.[0-9]{1,6})?)"
+_SIZE = r"([0-9]{1,9}x[0-9]{1,9})"
+_CHROMA = r"(4[124][0124]|400)"
+_DEPTH = r"(8|9|10|12|14|16)"
+# Each pattern matches a whole word of the name, and its groups give these properties.
+_WORDS = (
+    (rf"{_SIZE}(?:[p@]{_RATE}?(?:fps|hz)?)?", ("size", "rate")),
+    (rf"{_RATE}(?:fps|hz)", ("rate",)),
+    (rf"(?:yuv|[pic])?{_CHROMA}(?:p{_DEPTH}?(le|be)?)?", ("chroma", "bit depth", "byte order")),
+    (rf"{_DEPTH}b(?:its?)?", ("bit depth",)),
+    (r"(nv12|nv21|p010)(?:le)?", ("layout",)),
+    (r"(?:bt|rec|ct)?(601|709|2020)", ("matrix",)),
+    (r"(pq|hlg)(2020)?", ("transfer", "matrix")),
+    (r"(sdr)", ("transfer",)),
+    (r"(full|limited)(?:range)", ("range",)),
+)
+
+
+class Description(NamedTuple):
+    size: str | None
+    pixel_format: str
+    rate: Fraction | None
+    matrix: str | None
+    transfer: str | None
+    range: str | None
+    assumed: bool  # that the name gives no bit depth
+
+
+def describe(name: str) -> Description:
+    """What a file's name says. Only the words from the size on count, if there is one: the rest is a title.
+
+    >>> describe("park_1280x720p25_444_10b_pq.yuv")[:5]
+    ('1280x720', 'yuv444p10le', Fraction(25, 1), 'bt2020', 'PQ')
+    """
+    words = re.split(r"[_\- ]+|\.(?![0-9])|(?<![0-9])\.", Path(name).stem.lower())
+    start = next((i for i, word in enumerate(words) if re.match(_SIZE, word)), 0)
+    found: dict[str, str] = {}
+    for index, word in enumerate(words):
+        for pattern, properties in _WORDS:
+            if (match := re.fullmatch(pattern, word)) and (index >= start or not word.isdigit()):
+                for what, value in zip(properties, match.groups(), strict=True):
+                    if value and found.setdefault(what, value) != value:
+                        raise InputError(f"the name of {name} gives two values of its {what}: {found[what]} and {value}")
+    depth = found.get("bit depth", "8")
+    family = "gray" if found.get("chroma") == "400" else f"yuv{found.get('chroma', '420')}p"
+    planar = family if depth == "8" else f"{family}{depth}{found.get('byte order', 'le')}"
+    transfer = found.get("transfer", "").upper() or None
+    matrix = found.get("matrix", "2020" if transfer in ("PQ", "HLG") else None)
+    return Description(
+        found.get("size"),
+        found.get("layout", planar).replace("p010", "p010le"),
+        Fraction(found.get("rate", 0)) or None,
+        matrix and f"bt{matrix}",
+        transfer,
+        found.get("range"),
+        assumed=found.keys().isdisjoint(("bit depth", "layout")) and not any(w.startswith("yuv4") for w in words),
+    )
+
+
+def _frame_bytes(pixels: av.VideoFormat) -> int:
+    if not pixels.is_planar:
+        return pixels.height * -(-pixels.width * pixels.padded_bits_per_pixel // 8)
+    return sum(part.height * part.width * -(-part.bits // 8) for part in pixels.components)
+
+
+def _within_depth(frames: Frames, name: str, bits: int) -> Frames:
+    """The only sign of a wrong bit depth or byte order that a raw file gives."""
+    for index, frame in enumerate(frames):
+        if any(plane.max() >= 2**bits for plane in frame.planes):
+            raise InputError(f"{name} has samples above {bits} bits in frame {index}; correct its name or set --raw-format")
+        yield frame
+
+
+def open_raw(name: str, reading: Reading) -> Clip:
+    said = describe(name)
+    size, pixel_format = reading.raw_size or said.size, reading.raw_format or said.pixel_format
+    if size is None:
+        raise InputError(f"{name} has no header: name it like clip_1920x1080p30_420_8bit.yuv, or set --raw-size and --fps")
+    width, height = parse_size(size)
+    check_size(height, width, name)
+    try:
+        frame_bytes = _frame_bytes(av.VideoFormat(pixel_format, width, height))
+    except (ValueError, av.FFmpegError):
+        frame_bytes = 0
+    if not frame_bytes:
+        raise InputError(f"{name}: {pixel_format!r} is not one of FFmpeg's pixel formats, such as yuv420p10le (--raw-format)")
+    if said.assumed and not reading.raw_format:
+        reading.warn(f"the name of {name} gives no bit depth; it is read as {pixel_format} (--raw-format)")
+    count = None
+    if Path(name).is_file():
+        count, rest = divmod(Path(name).stat().st_size, frame_bytes)
+        if rest:
+            raise InputError(
+                f"{name} is cut off at frame {count}, or is not {size} {pixel_format}: it holds {rest} bytes beyond "
+                "its whole frames (--raw-size, --raw-format)"
+            )
+    container = Container(name, "rawvideo", {"video_size": f"{width}x{height}", "pixel_format": pixel_format})
+    clip = open_video(container, replace(reading, matrix=reading.matrix or said.matrix, range=reading.range or said.range))
+    if clip.coding.bits and clip.coding.bits % 8:
+        clip.frames = _within_depth(clip.frames, name, clip.coding.bits)
+    primaries = "BT.2020" if said.matrix == "bt2020" else None
+    return replace(clip, rate=said.rate, tick=Fraction(0), count=count, duration=None, transfer=said.transfer, primaries=primaries)

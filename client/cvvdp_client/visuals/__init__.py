@@ -1,0 +1,1 @@
+"""Pictures of where and why a pair differs."""

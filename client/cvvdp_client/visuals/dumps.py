@@ -1,0 +1,119 @@
+"""The metric's intermediate values as pictures, for debugging a set-up.
+
+The native kernels trace them beside whichever engine scores, so the served graphs need no outputs for them.
+"""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from cvvdp_client import engines, outputs
+from cvvdp_client.comparison import Comparison
+from cvvdp_client.engines.base import check_memory
+from cvvdp_client.errors import EngineError
+from cvvdp_client.media.pairing import Pair
+from cvvdp_client.visuals.encoding import ImageWriter, VideoWriter, exr_bytes
+from cvvdp_core.contract import SIDES
+from cvvdp_core.plan import Plan
+
+FILES = {"temporal": "temp_channels", "lpyr": "lpyr", "difference": "diff"}  # as the reference names them
+# What each channel adds to mid-grey where it is positive: lighter, redder, more violet, lighter.
+_HUES = np.array([[1, 1, 1], [1, -0.6, -0.2], [0.1, -0.5, 1], [1, 1, 1]], np.float32)
+_GAP = 4  # pixels between panels
+
+
+class Tracer:
+    def __init__(self, plan: Plan) -> None:
+        if not engines.has_native():
+            raise EngineError(f"intermediate values come from the native engine, and {engines.NO_NATIVE}")
+        from cvvdp_client.engines import native
+
+        engine = native.NativeEngine(1)
+        check_memory(engine, plan, extra=400 * plan.height * plan.width)
+        self._stream, self._work = native.Stream(plan, engine.instruction_set), native.Workspace(plan, trace=True)
+        self._position = plan.history
+
+    def warm_up(self, pairs: list[Pair]) -> None:
+        for tile in self._stream.tiles:
+            self._stream.warm_up(tile, pairs)
+
+    def __call__(self, pair: Pair) -> list[np.ndarray]:
+        """For each level, [5, 4, height, width]: both sides' Gaussian level, both sides' contrast, and D."""
+        stream, work = self._stream, self._work
+        stream.finish([stream.finest(tile, pair, self._position, work) for tile in stream.tiles], work)
+        self._position += 1
+        return [np.moveaxis(t, 1, 0).reshape(5, 4, len(t), -1) for t in work.trace if t is not None]
+
+
+def _signed(values: np.ndarray, half: float) -> np.ndarray:
+    """[4, height, width] to colours about mid-grey; `half` is the value that goes half of the way."""
+    return 0.5 + 0.5 * (values / (np.abs(values) + half))[..., None] * _HUES[:, None, None]
+
+
+def _pyramid(levels: list[np.ndarray]) -> np.ndarray:
+    """The finest level, with the others stacked to its right."""
+    column = sum(level.shape[1] + _GAP for level in levels[1:])
+    _, height, width, _ = levels[0].shape
+    sheet = np.ones((4, max(height, column - _GAP), width + _GAP + levels[1].shape[2], 3), np.float32)
+    sheet[:, :height, :width], top = levels[0], 0
+    for level in levels[1:]:
+        sheet[:, top : top + level.shape[1], width + _GAP : width + _GAP + level.shape[2]] = level
+        top += level.shape[1] + _GAP
+    return sheet
+
+
+def _grid(panels: np.ndarray) -> np.ndarray:
+    """Y-sustained and Y-transient above, red-green and yellow-violet below."""
+    padded = np.pad(panels, ((0, 0), (0, _GAP), (0, _GAP), (0, 0)), constant_values=1)
+    return np.vstack([np.hstack(padded[[0, 3]]), np.hstack(padded[[1, 2]])])[:-_GAP, :-_GAP]
+
+
+class ChannelDumps:
+    """The test's temporal channels, its contrast pyramid, and the visual difference."""
+
+    needs_heat = False
+
+    def __init__(self, kinds: Sequence[str], stem: Path) -> None:
+        self._kinds, self._stem = list(dict.fromkeys(kinds)), stem
+        self.paths: list[Path] = []
+
+    def start(self, comparison: Comparison, stack: ExitStack) -> None:
+        self._trace, self._white, rate = Tracer(comparison.plan), min(comparison.display.peak, 400), comparison.rate
+        comparison.warm_up_listeners.append(self._trace.warm_up)
+        self.paths = [Path(f"{self._stem}_{FILES[kind]}.{'mp4' if rate else 'png'}") for kind in self._kinds]
+        self._writers = [VideoWriter(path, rate, stack) if rate else ImageWriter(path, stack) for path in self.paths]
+
+    def frame(self, pair: Pair, features: np.ndarray, heat: np.ndarray) -> None:
+        levels = self._trace(pair)
+        for kind, writer in zip(self._kinds, self._writers, strict=True):
+            if kind == "temporal":
+                light = levels[0][0] / self._white
+                panels = _signed(light, 0.1)
+                panels[0] = light[0, ..., None].clip(0, 1) ** (1 / 2.2)
+            elif kind == "lpyr":
+                panels = _pyramid([_signed(level[2], 0.1) for level in levels])
+            else:
+                panels = _pyramid([np.sqrt(level[4] / (level[4] + 10))[..., None].repeat(3, 3) for level in levels])
+            writer.write(_grid(panels))
+
+
+class LightPreview:
+    """The light that the display model emits for each side, in cd/m² of its primaries, as OpenEXR."""
+
+    needs_heat = False
+
+    def __init__(self, stem: Path) -> None:
+        self._stem = stem
+        self.paths: list[Path] = []
+
+    def start(self, comparison: Comparison, stack: ExitStack) -> None:
+        self._trace = Tracer(comparison.plan_at(None))  # an image's channels are the DKL axes themselves
+        self._to_rgb, self._numbered = np.linalg.inv(comparison.display.rgb_to_dkl), bool(comparison.rate)
+
+    def frame(self, pair: Pair, features: np.ndarray, heat: np.ndarray) -> None:
+        number = f"_{len(self.paths) // 2:05d}" if self._numbered else ""
+        for side, dkl in zip(SIDES, self._trace(pair)[0][:2, :3], strict=True):
+            self.paths.append(Path(f"{self._stem}_light_{side}{number}.exr"))
+            outputs.write(self.paths[-1], exr_bytes(np.einsum("ij,jhw->ihw", self._to_rgb, dkl)), sync=False)

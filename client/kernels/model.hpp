@@ -1,0 +1,93 @@
+// What the binding hands to the kernels. Every number of the metric arrives here from the Plan.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace cvvdp {
+
+constexpr int CHANNELS = 4;
+constexpr int PLANES = 2 * CHANNELS;  // the test's channels, then the reference's
+constexpr int BLUR_RADIUS = 6;        // the kernels are unrolled for this; the binding checks the Plan against it
+constexpr int KNOTS = 32;
+constexpr int WIDEST = 16;  // lanes in the widest vector
+constexpr int MARGIN = 16;  // how far a tile's own edge can reach into it, rounded up to whole vectors
+
+enum Transfer { SRGB, GAMMA, PQ, HLG, LINEAR };
+
+struct Resampling {  // out[i] = sum over k of weight[k * stride + i] * in[index[k * stride + i]]
+    int taps, stride;
+    const int32_t* index;
+    const float* weight;
+};
+
+struct Decoding {
+    int height, width, step_y, step_x, phase_y, phase_x;
+    bool resized;
+    float low[3], high[3], zero[3], to_rgb[3][3], ceiling;
+    Resampling rows, columns;
+};
+
+struct Row {  // log2 S against luminance, with room to load a whole vector from any knot
+    float start[CHANNELS][KNOTS + WIDEST], rise[CHANNELS][KNOTS + WIDEST];
+};
+
+struct Model {
+    int height, width, bands;
+    Decoding sides[2];
+    int transfer;
+    float curve[8], span[2], to_dkl[3][3], floor_dkl[3];
+    int length;         // of the temporal filters
+    const float* taps;  // [length][CHANNELS]
+    float pyramid[5], luminance_floor, contrast_limit;
+    const Row* rows;  // [bands + 1], with every gain in it
+    float knot_origin, knot_density;
+    float blur[BLUR_RADIUS + 1];  // from the centre outwards
+    float epsilon, p, q[CHANNELS], gain, cross[CHANNELS][CHANNELS], limit;
+    const float* heat_weights;  // [bands + 1][CHANNELS]
+    const float* heat_gains;    // [bands + 1]
+    float heat_norm;
+};
+
+struct Plane {
+    const char* data;
+    ptrdiff_t stride;  // bytes from row to row
+    int depth;         // bytes in a sample: 1 and 2 are unsigned integers, 4 is float
+};
+
+struct Frames {  // the finest level's input
+    Plane planes[2][3];
+    float* history;  // the tile's last length - 1 frames: [row][side][vector][slot][axis][lane]
+    int64_t position;
+    int repeats;  // 0 to score this frame; else only store it, in this many slots
+};
+
+struct Span {
+    int first, end;
+    int size() const { return end - first; }
+};
+
+struct Tile {  // is scored as a small picture: its kept part, and margins that absorb its false edges
+    Span rows, columns, kept_rows, kept_columns;
+};
+
+struct Level {
+    int band, height, width;
+    const Frames* frames;  // band 0
+    const float* input;    // other bands: [height][PLANES][width]
+    float* coarser;        // the next band's input
+    float* heat;           // [height][width], or null
+    float* trace;          // [height][TRACED][width], or null
+};
+
+constexpr int TRACED = 2 * PLANES + CHANNELS;  // the level, its contrast, the visual difference
+
+struct Kernels {
+    int lanes;
+    size_t (*scratch_size)(const Model&, const Level&, const Tile&);
+    void (*band)(const Model&, const Level&, const Tile&, float* scratch, double energy[CHANNELS]);
+    void (*base)(const Model&, const Level&, double energy[CHANNELS]);
+    void (*add_expanded)(const Model&, const float* coarse, float* fine, int height, int width, float* scratch);
+};
+
+}  // namespace cvvdp

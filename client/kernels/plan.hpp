@@ -1,0 +1,116 @@
+// Reads a Plan, as `engines/native.py` names its entries, into the Model that the kernels use.
+#pragma once
+
+#include "checks.hpp"
+#include "model.hpp"
+
+namespace cvvdp {
+
+class Plan {
+public:
+    Model m = {};
+
+    explicit Plan(const nb::dict& plan) {
+        using Floats = Entry<float>;
+        const auto scalar = [&](const char* name) { return Floats(plan, name, {1}).values[0]; };
+        read_side(plan, 0, "test_");
+        read_side(plan, 1, "ref_");
+        const int64_t transfer = Entry<int64_t>(plan, "transfer", {1}).values[0];
+        require(transfer >= SRGB && transfer <= LINEAR, "transfer", "is unknown");
+        m.transfer = int(transfer);
+        Floats(plan, "curve", {8}).into(m.curve);
+        Floats(plan, "span", {2}).into(m.span);
+        Floats(plan, "to_dkl", {3, 3}).into(m.to_dkl);
+        Floats(plan, "floor_dkl", {3}).into(m.floor_dkl);
+
+        const Floats filters(plan, "taps", {CHANNELS, -1});
+        m.length = filters.columns;
+        require(m.length <= 4096, "taps", "is too long");
+        for (int k = 0; k < m.length; ++k)
+            for (int c = 0; c < CHANNELS; ++c) taps.push_back(filters.values[c * m.length + k]);
+        m.taps = taps.data();
+
+        read_sensitivity(plan);
+        Floats(plan, "pyramid", {5}).into(m.pyramid);
+        Floats(plan, "blur", {BLUR_RADIUS + 1}).into(m.blur);
+        Floats(plan, "mask_q", {CHANNELS}).into(m.q);
+        Floats(plan, "mask_cross", {CHANNELS, CHANNELS}).into(m.cross);
+        m.luminance_floor = scalar("luminance_floor");
+        m.contrast_limit = scalar("contrast_limit");
+        m.knot_origin = scalar("knot_origin");
+        m.knot_density = scalar("knot_density");
+        m.epsilon = scalar("epsilon");
+        m.p = scalar("mask_p");
+        m.gain = scalar("mask_gain");
+        m.limit = scalar("mask_limit");
+        m.heat_norm = scalar("heat_norm");
+        heat_weights = Floats(plan, "band_heat_weights", {m.bands + 1, CHANNELS}).values;
+        heat_gains = Floats(plan, "band_heat_gains", {m.bands + 1}).values;
+        m.heat_weights = heat_weights.data();
+        m.heat_gains = heat_gains.data();
+    }
+
+    Plan(const Plan&) = delete;  // the Model points into it
+
+private:
+    static constexpr int LARGEST = 1 << 15;
+    struct Table {
+        std::vector<int32_t> index;
+        std::vector<float> weight;
+    } tables[2][2];
+    std::vector<float> taps, heat_weights, heat_gains;
+    std::vector<Row> rows;
+
+    void read_side(const nb::dict& plan, int side, const std::string& prefix) {
+        Decoding& d = m.sides[side];
+        const auto layout = Entry<int64_t>(plan, prefix + "layout", {7}).values;
+        for (int axis = 0; axis < 2; ++axis) {
+            const int64_t size = layout[axis], step = layout[2 + axis], phase = layout[4 + axis];
+            const bool sound = size >= 1 && size <= LARGEST && step >= 1 && step <= 4 && phase >= 0;
+            require(sound && phase <= (step - size % step) % step, prefix + "layout", "is out of range");
+        }
+        d.height = int(layout[0]), d.width = int(layout[1]), d.step_y = int(layout[2]), d.step_x = int(layout[3]);
+        d.phase_y = int(layout[4]), d.phase_x = int(layout[5]), d.resized = layout[6];
+        const auto codes = Entry<float>(plan, prefix + "codes", {3, 3}).values;
+        for (int i = 0; i < 3; ++i) d.low[i] = codes[i], d.high[i] = codes[3 + i], d.zero[i] = codes[6 + i];
+        Entry<float>(plan, prefix + "to_rgb", {3, 3}).into(d.to_rgb);
+        Entry<float>(plan, prefix + "ceiling", {1}).into(&d.ceiling);
+        d.rows = read_table(plan, prefix + "row_", d.height, m.height, tables[side][0]);
+        d.columns = read_table(plan, prefix + "column_", d.width, m.width, tables[side][1]);
+        require(d.resized || (d.height == m.height && d.width == m.width), prefix + "layout", "needs resizing");
+    }
+
+    // Sets `target` if it is 0, and else must agree with it. Rows are padded so that whole vectors can be read.
+    static Resampling read_table(const nb::dict& plan, const std::string& prefix, int source, int& target, Table& table) {
+        const Entry<int64_t> index(plan, prefix + "index", {-1, target ? target : -1});
+        const Entry<float> weight(plan, prefix + "weight", {index.rows, index.columns});
+        target = index.columns;
+        require(target <= LARGEST && index.rows <= LARGEST, prefix + "index", "is too large");
+        for (int k = 0; k < index.rows; ++k)
+            for (int i = 0; i < target + WIDEST; ++i) {
+                const size_t at = size_t(k) * target + std::min(i, target - 1);
+                require(index.values[at] >= 0 && index.values[at] < source, prefix, "index is out of range");
+                table.index.push_back(int32_t(index.values[at]));
+                table.weight.push_back(weight.values[at]);
+            }
+        return {index.rows, target + WIDEST, table.index.data(), table.weight.data()};
+    }
+
+    void read_sensitivity(const nb::dict& plan) {
+        const Entry<float> table(plan, "log2_sensitivity", {-1, CHANNELS, KNOTS});
+        m.bands = table.rows - 1;
+        const bool fits = m.bands >= 1 && m.bands < 16 && 2 << m.bands <= std::min(m.height, m.width);
+        require(fits, "log2_sensitivity", "has too few or too many bands for this size");
+        rows.resize(table.rows);
+        const float* knots = table.values.data();
+        for (Row& row : rows)
+            for (int c = 0; c < CHANNELS; ++c, knots += KNOTS)
+                for (int k = 0; k < KNOTS; ++k) {
+                    row.start[c][k] = knots[k];
+                    row.rise[c][k] = knots[std::min(k + 1, KNOTS - 1)] - knots[k];
+                }
+        m.rows = rows.data();
+    }
+};
+
+}  // namespace cvvdp
