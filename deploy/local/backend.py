@@ -1,0 +1,59 @@
+"""Stands in for NVIDIA's `onnxruntime` backend, which the `nvidia-pytriton` wheel lacks.
+
+Triton loads this as a Python-based backend, so the repository runs unmodified. Such backends get no implicit state,
+so this one keeps each sequence's state itself.
+"""
+
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnxruntime
+import triton_python_backend_utils as triton
+
+_TYPES = {"TYPE_FP32": np.float32, "TYPE_INT64": np.int64}
+
+
+class TritonPythonModel:
+    def initialize(self, args: dict[str, str]) -> None:
+        config = json.loads(args["model_config"])
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = max(len(os.sched_getaffinity(0)) // 2, 1)  # the stages run side by side
+        options.enable_mem_pattern = False
+        options.log_severity_level = 4
+        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+        self._session = onnxruntime.InferenceSession(Path(triton.get_model_dir(), "model.onnx"), options)
+        self._inputs = [tensor.name for tensor in self._session.get_inputs()]
+        self._outputs = [tensor.name for tensor in self._session.get_outputs()]
+        sequencing = config.get("sequence_batching", {})
+        self._states = sequencing.get("state", [])
+        self._idle = int(sequencing.get("max_sequence_idle_microseconds", 0)) / 1e6
+        self._sequences: dict[int, tuple[float, dict[str, np.ndarray]]] = {}
+
+    def execute(self, requests: list[Any]) -> list[Any]:
+        responses = []
+        for request in requests:
+            try:
+                responses.append(triton.InferenceResponse(self._run(request)))
+            except Exception as error:
+                responses.append(triton.InferenceResponse(error=triton.TritonError(str(error))))
+        return responses
+
+    def _run(self, request: Any) -> list[Any]:
+        feed = {tensor.name(): tensor.as_numpy() for tensor in request.inputs()}
+        sequence, now = request.correlation_id(), time.monotonic()
+        _, state = self._sequences.pop(sequence, (now, {}))
+        self._sequences = {key: kept for key, kept in self._sequences.items() if now - kept[0] < 2 * self._idle}
+        if request.flags() & triton.TRITONSERVER_REQUEST_FLAG_SEQUENCE_START:
+            state = {s["input_name"]: np.zeros([1] * len(s["dims"]), _TYPES[s["data_type"]]) for s in self._states}
+        elif self._states and not state:
+            raise RuntimeError("this sequence has no state, because an earlier request of it failed")
+        feed |= state
+        results = dict(zip(self._outputs, self._session.run(None, {name: feed[name] for name in self._inputs}), strict=True))
+        state = {s["input_name"]: results.pop(s["output_name"]) for s in self._states}
+        if state and not request.flags() & triton.TRITONSERVER_REQUEST_FLAG_SEQUENCE_END:
+            self._sequences[sequence] = time.monotonic(), state
+        return [triton.Tensor(name, results[name]) for name in request.requested_output_names() if name in results]
