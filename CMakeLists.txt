@@ -27,7 +27,7 @@ if(CVVDP_SANITIZE)
 endif()
 
 find_package(nanobind CONFIG REQUIRED)
-nanobind_add_module(_native client/kernels/binding.cpp)
+nanobind_add_module(_native NOSTRIP client/kernels/binding.cpp)
 
 function(add_kernels name lanes)
   add_library(${name} OBJECT client/kernels/kernels.cpp)

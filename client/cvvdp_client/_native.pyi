@@ -3,6 +3,7 @@ from collections.abc import Sequence
 import numpy as np
 
 PLANES: int
+TILE_WIDTH: int
 TRACED: int
 
 def instruction_sets() -> list[str]: ...

@@ -4,245 +4,211 @@
 
 #include "front.hpp"
 #include "pyramid.hpp"
+#include "vision.hpp"
 
 namespace cvvdp {
 namespace {
-
-using Channels = Pack<CHANNELS>;
-
-INLINE Channels sensitivity(const Model& m, const Row& row, V log2_luminance) {
-    const V position = min(max((log2_luminance - m.knot_origin) * m.knot_density, V{}), all(KNOTS - 1));
-    const I whole = __builtin_convertvector(position, I) & (KNOTS - 1);
-    const V fraction = position - __builtin_convertvector(whole, V);
-    const Lookup lookup(whole, most(whole[LANES / 2] - LANES / 2, 0));
-    Channels log2_s;
-    if (lookup.close) EACH(c, CHANNELS) log2_s[c] = lookup.near(row.start[c]) + lookup.near(row.rise[c]) * fraction;
-    else EACH(c, CHANNELS) log2_s[c] = lookup.far(row.start[c]) + lookup.far(row.rise[c]) * fraction;
-    return exp2(log2_s);
-}
-
-// The norm over channels of the weighted difference.
-class Heat {
-public:
-    Heat(const Model& m, int band)
-        : weights(m.heat_weights + band * CHANNELS), gain(m.heat_gains[band]), epsilon(m.epsilon), norm(m.heat_norm),
-          inner(power(epsilon, norm)), outer(norm == 4 ? root(root(all(epsilon)))[0] : power(epsilon, 1 / norm)) {}
-
-    INLINE V operator()(const Channels& difference) const {
-        const Channels x = max(difference, 0.0f) * spread<CHANNELS>(weights) + epsilon;
-        const Channels raised = (norm == 4 ? (x * x) * (x * x) : power(x, norm)) - inner;
-        const Pack<1> sum = {max(raised[0] + raised[1] + raised[2] + raised[3], V{}) + epsilon};
-        return ((norm == 4 ? root(root(sum[0])) : power(sum, 1 / norm)[0]) - outer) * gain;
-    }
-
-private:
-    const float* weights;
-    float gain, epsilon, norm, inner, outer;
-};
 
 class Band {
 public:
     Band(const Model& model, const Level& level, const Tile& tile, Front* front, Arena& arena)
         : m(model), level(level), tile(tile), front(front), height(tile.rows.size()), width(tile.columns.size()),
-          stride(Arena::stride(width)), blurs(least(level.height, level.width) > BLUR_RADIUS),
+          blurs(least(level.height, level.width) > BLUR_RADIUS),
           kept{tile.kept_columns.first - tile.columns.first, tile.kept_columns.end - tile.columns.first},
-          gaussian(arena.rows(5 * PLANES, width)), expanded(arena.rows(3 * PLANES, width)),
-          blurred(arena.rows(BLUR_ROWS * CHANNELS, width)), differences(arena.rows((BLUR_RADIUS + 1) * CHANNELS, width)),
-          work(arena.rows(PLANES, width)), spare(arena.rows(PLANES, width)) {}
+          masking(m), heat(m, level.band), gaussian(arena.rows(5 * PLANES)), expanded(arena.rows(3 * PLANES)),
+          blurred(arena.rows(BLUR_ROWS * CHANNELS)), differences(arena.rows(DELAY * CHANNELS)),
+          maskers(arena.rows(TOGETHER * CHANNELS)), work(arena.rows(PLANES)) {}
 
+    // Rows that no kept one depends on are not read in any frame, so their history may lag.
     void run(double energy[CHANNELS]) {
-        const int reach = blurs ? BLUR_RADIUS : 0;
-        for (int y = tile.kept_rows.first - tile.rows.first; y < tile.kept_rows.end - tile.rows.first; ++y) {
-            while (contrast_rows < least(y + reach + 1, height)) contrast_row(contrast_rows++);
-            mask_row(y);
-            pool_row(y, energy);
+        const int first = tile.kept_rows.first - tile.rows.first;
+        for (int y = first; y < tile.kept_rows.end - tile.rows.first; ++y) {
+            for (; contrast_rows < least(y + DELAY, height); ++contrast_rows) advance(contrast_rows);
+            if ((y - first) % TOGETHER == 0) blur_down(y);
+            mask_row(y, maskers + (y - first) % TOGETHER * CHANNELS * ROW, energy);
         }
-        // Rows that no kept one depends on are never read, in any frame, so their history may lag.
     }
 
 private:
-    static constexpr int BLUR_ROWS = 2 * BLUR_RADIUS + 1;
+    static constexpr int TOGETHER = 4;  // rows that are blurred down at once, since they share most of their inputs
+    static constexpr int BLUR_ROWS = 2 * BLUR_RADIUS + TOGETHER, DELAY = BLUR_RADIUS + TOGETHER;
     const Model& m;
     const Level& level;
     const Tile& tile;
     Front* front;
-    const int height, width, stride;
+    const int height, width;
     const bool blurs;
     const Span kept;
-    float *gaussian, *expanded, *blurred, *differences, *work, *spare;
+    const Masking masking;
+    const Heat heat;
+    float *gaussian, *expanded, *blurred, *differences, *maskers, *work;
     int gaussian_rows = 0, coarse_rows = 0, contrast_rows = 0;
     Prefetcher prefetcher;
 
-    float* gaussian_at(int y) const { return gaussian + y % 5 * PLANES * stride; }
-    float* blurred_at(int y) const { return blurred + y % BLUR_ROWS * CHANNELS * stride; }
-    float* differences_at(int y) const { return differences + y % (BLUR_RADIUS + 1) * CHANNELS * stride; }
+    float* gaussian_at(int y) const { return gaussian + y % 5 * PLANES * ROW; }
+    float* blurred_at(int y) const { return blurred + y % BLUR_ROWS * CHANNELS * ROW; }
+    float* differences_at(int y) const { return differences + y % DELAY * CHANNELS * ROW; }
+    bool is_kept(int y) const { return y + tile.rows.first >= tile.kept_rows.first && y + tile.rows.first < tile.kept_rows.end; }
 
     // Copies the kept part of `count` rows into planes `first`... of a picture [height][planes][width].
     void keep(float* picture, int planes, int first, int count, int y, const float* rows) const {
-        y += tile.rows.first;
-        if (!picture || y < tile.kept_rows.first || y >= tile.kept_rows.end) return;
-        for (int i = 0; i < count; ++i) {
-            float* out = picture + (size_t(y) * planes + first + i) * level.width + tile.kept_columns.first;
-            copy(out, rows + i * stride + kept.first, kept.size());
+        for (int i = 0; picture && is_kept(y) && i < count; ++i) {
+            float* out = picture + (size_t(y + tile.rows.first) * planes + first + i) * level.width + tile.kept_columns.first;
+            copy(out, rows + i * ROW + kept.first, kept.size());
         }
+    }
+
+    void advance(int y) {
+        while (gaussian_rows < least(y + 5, height)) gaussian_row(gaussian_rows++);
+        while (coarse_rows < least(y / 2 + 2, (height + 1) / 2)) coarse_row(coarse_rows++);
+        if (y % 2) contrast_row<true>(y);
+        else contrast_row<false>(y);
+        blur_across(work, blurred_at(y));
     }
 
     void gaussian_row(int y) {
         float* out = gaussian_at(y);
-        if (front) front->row(y, out, prefetcher);
-        for (int i = 0; !front && i < PLANES; ++i) {
-            const size_t row = size_t(tile.rows.first + y) * PLANES + i;
-            copy(out + i * stride, level.input + row * level.width + tile.columns.first, width);
+        if (front) {
+            front->row(y, out, prefetcher);
+        } else {
+            const size_t size = size_t(PLANES) * level.width;
+            const float* in = level.input + (tile.rows.first + y) * size;
+            for (int i = 0; i < PLANES; ++i) copy(out + i * ROW, in + size_t(i) * level.width + tile.columns.first, width);
+            prefetcher.aim(in + size, size * sizeof(float), width);
         }
         keep(level.trace, TRACED, 0, PLANES, y, out);
     }
 
-    void coarse_row(int j) {
-        while (gaussian_rows < least(2 * j + 3, height)) gaussian_row(gaussian_rows++);
-        const auto mirrored = [&](int y) { return gaussian_at(y < 0 ? -1 - y : y < height ? y : 2 * height - 1 - y); };
-        const float* in[5] = {};
-        EACH(k, 5) in[k] = mirrored(2 * j + k - 2);
-        const int y = tile.rows.first + 2 * j;
-        for (int i = 0; i < PLANES; ++i) {
-            reduce_row(m.pyramid, in, width, level.height % 2, work, spare);
-            expand_across(m.pyramid, spare, (width + 1) / 2, expanded + (j % 3 * PLANES + i) * stride);
-            if (y >= tile.kept_rows.first && y < tile.kept_rows.end) {
-                float* out = level.coarser + (size_t(y / 2) * PLANES + i) * ((level.width + 1) / 2);
-                copy(out + tile.kept_columns.first / 2, spare + kept.first / 2, (kept.size() + 1) / 2);
+    STEP void coarse_row(int j) {
+        const size_t coarse_width = (level.width + 1) / 2;
+        for (int first = 0; first < PLANES; first += CHANNELS) {
+            const float* in[5];
+            EACH(k, 5) {
+                const int y = 2 * j + k - 2;
+                in[k] = gaussian_at(y < 0 ? -1 - y : y < height ? y : 2 * height - 1 - y) + first * ROW;
             }
-            EACH(k, 5) in[k] += stride;
+            float* coarse = work + CHANNELS * ROW;
+            reduce_rows<CHANNELS>(m.pyramid, in, width, level.height % 2, work, coarse);
+            expand_across<CHANNELS>(m.pyramid, coarse, (width + 1) / 2, expanded + (j % 3 * PLANES + first) * ROW);
+            for (int c = 0; is_kept(2 * j) && c < CHANNELS; ++c) {
+                float* out = level.coarser + (size_t(tile.rows.first / 2 + j) * PLANES + first + c) * coarse_width;
+                copy(out + tile.kept_columns.first / 2, coarse + c * ROW + kept.first / 2, (kept.size() + 1) / 2);
+            }
         }
     }
 
-    void contrast_row(int y) {
-        const int coarse_height = (height + 1) / 2;
-        while (coarse_rows < least(y / 2 + 2, coarse_height)) coarse_row(coarse_rows++);
-        const ExpandDown smooth(m.pyramid, y, coarse_height, expanded, PLANES * stride);
-        float *mutual = work, *difference = differences_at(y), *s = spare;
+    // Leaves min(|T|, |R|) in `work`, and |T - R| + epsilon among the differences.
+    template <bool odd>
+    STEP void contrast_row(int y) {
+        const ExpandDown<odd> smooth(m.pyramid, y, (height + 1) / 2, expanded, PLANES * ROW);
+        float *const mutual = work, *const s = work + CHANNELS * ROW, *const difference = differences_at(y);
         const float* const g = gaussian_at(y);
-        const int n = stride;
+        const Row& row = m.rows[level.band];
+        const V floor = all(m.luminance_floor), limit = all(m.contrast_limit), epsilon = all(m.epsilon);
+        const ptrdiff_t end = width;
         Prefetcher ahead = prefetcher;
 
         // Short loops, with rows in between, keep more independent work in flight than one long one.
-        for (int x = 0; x < width; x += 2 * LANES) {
-            const Pack<2> luminance = {smooth(CHANNELS * n + x), smooth(CHANNELS * n + x + LANES)};
-            store_pack(s + x, LANES, log2(max(luminance, m.luminance_floor)));
+        for (ptrdiff_t x = 0; x < end; x += 2 * LANES) {
+            const Pack<2> luminance = {smooth(CHANNELS * ROW + x), smooth(CHANNELS * ROW + x + LANES)};
+            store_pack(s + x, LANES, knot_position(m, max(luminance, floor)));
         }
-        for (int x = 0; x < width; x += LANES) {
-            ahead.advance(LANES / 4);
-            store_pack(s + x, n, sensitivity(m, m.rows[level.band], load(s + x)));
+        for (ptrdiff_t x = 0; x < end; x += LANES) {
+            ahead.fetch<4>();
+            store_pack(s + x, ROW, sensitivity(row, load(s + x)));
         }
-        const V floor = all(m.luminance_floor), limit = all(m.contrast_limit);
-        const auto contrast = [=](int side, int x) {
-            Channels u;
-            EACH(c, CHANNELS) u[c] = smooth((side * CHANNELS + c) * n + x);
-            return min((load_pack<CHANNELS>(g + side * CHANNELS * n + x, n) - u) * (1 / max(u[0], floor)), limit);
+        const auto contrast = [=](ptrdiff_t at) __attribute__((always_inline)) {
+            const V luminance = smooth(at);
+            Channels detail = {load(g + at) - luminance};
+            EACH(c, CHANNELS - 1) detail[c + 1] = smooth.subtract(load(g + at + (c + 1) * ROW), at + (c + 1) * ROW);
+            return min(detail * (1 / max(luminance, floor)), limit);
         };
-        for (int x = 0; x < width; x += LANES) {
-            ahead.advance(LANES / 4);
-            const Channels test = contrast(0, x), ref = contrast(1, x);
+        for (ptrdiff_t x = 0; x < end; x += LANES) {
+            ahead.fetch<4>();
+            const Channels test = contrast(x), ref = contrast(CHANNELS * ROW + x);
             EACH(c, CHANNELS) {
-                store(mutual + c * n + x, min(abs(test[c]), abs(ref[c])) * load(s + c * n + x));
-                store(difference + c * n + x, abs(test[c] - ref[c]) * load(s + c * n + x));
+                const V gain = load(s + c * ROW + x);
+                store(mutual + c * ROW + x, min(abs(test[c]), abs(ref[c])) * gain);
+                store(difference + c * ROW + x, abs(test[c] - ref[c]) * gain + epsilon);
             }
         }
         prefetcher = ahead;
-        if (level.trace) {
-            for (int x = 0; x < width; x += LANES) EACH(side, 2) store_pack(s + side * CHANNELS * n + x, n, contrast(side, x));
-            keep(level.trace, TRACED, PLANES, PLANES, y, s);
+        for (int side = 0; level.trace && side < 2; ++side) {
+            for (ptrdiff_t x = 0; x < end; x += LANES) store_pack(s + x, ROW, contrast(side * CHANNELS * ROW + x));
+            keep(level.trace, TRACED, PLANES + side * CHANNELS, CHANNELS, y, s);
         }
-        for (int c = 0; c < CHANNELS; ++c) blur_across(mutual + c * n, blurred_at(y) + c * n);
     }
 
-    void blur_across(float* in, float* out) const {
-        if (!blurs) return copy(out, in, width);
-        for (int k = 1; k <= BLUR_RADIUS; ++k) in[-k] = in[k], in[width - 1 + k] = in[width - 1 - k];
+    STEP void blur_across(float* in, float* out) {
+        if (!blurs) return copy(out, in, (CHANNELS - 1) * ROW + width);
+        for (float* row = in; row < in + CHANNELS * ROW; row += ROW)
+            for (int k = 1; k <= BLUR_RADIUS; ++k) row[-k] = row[k], row[width - 1 + k] = row[width - 1 - k];
         const Pack<BLUR_RADIUS + 1> taps = spread<BLUR_RADIUS + 1>(m.blur);
-        for (int x = kept.first, end = kept.end; x < end; x += LANES) {
-            V sum = load(in + x) * taps[0];
-            EACH(k, BLUR_RADIUS) sum += (load(in + x - k - 1) + load(in + x + k + 1)) * taps[k + 1];
-            store(out + x, sum);
+        Prefetcher ahead = prefetcher;
+        for (ptrdiff_t x = kept.first, end = kept.end; x < end; x += LANES) {
+            ahead.fetch<4>();
+            Channels sum = load_pack<CHANNELS>(in + x, ROW) * taps[0];
+            EACH(k, BLUR_RADIUS) sum = (load_pack<CHANNELS>(in + x - k - 1, ROW) + load_pack<CHANNELS>(in + x + k + 1, ROW)) * taps[k + 1] + sum;
+            store_pack(out + x, ROW, sum);
         }
+        prefetcher = ahead;
     }
 
-    void blur_down(int y, float* out) const {
+    // The next rows of gain * blur + epsilon.
+    STEP void blur_down(int y) {
+        const V epsilon = all(m.epsilon);
+        if (!blurs) {
+            for (int i = 0; i < TOGETHER; ++i)
+                for (int x = 0; x < width; x += LANES)
+                    store_pack(maskers + i * CHANNELS * ROW + x, ROW, load_pack<CHANNELS>(blurred_at(y + i) + x, ROW) * m.gain + epsilon);
+            return;
+        }
         const float* in[BLUR_ROWS];
         EACH(k, BLUR_ROWS) {
             const int row = y + k - BLUR_RADIUS;
-            in[k] = blurred_at(!blurs ? y : row < 0 ? -row : row < height ? row : 2 * height - 2 - row);
+            in[k] = blurred_at(row < 0 ? -row : row < height ? row : most(2 * height - 2 - row, 0));
         }
         const Pack<BLUR_RADIUS + 1> taps = spread<BLUR_RADIUS + 1>(m.blur) * m.gain;
-        const float epsilon = m.epsilon;
+        float* const out = maskers;
         for (int c = 0; c < CHANNELS; ++c)
-            for (int x = c * stride + kept.first, end = c * stride + kept.end; x < end; x += LANES) {
-                V sum = load(in[BLUR_RADIUS] + x) * taps[0] + epsilon;
-                EACH(k, BLUR_RADIUS) sum += (load(in[BLUR_RADIUS - k - 1] + x) + load(in[BLUR_RADIUS + k + 1] + x)) * taps[k + 1];
-                store(out + x, sum);
+            for (ptrdiff_t x = c * ROW + kept.first, end = c * ROW + kept.end; x < end; x += LANES) {
+                Pack<TOGETHER> sum = Pack<TOGETHER>{} + epsilon;
+                EACH(k, BLUR_ROWS) {
+                    const V value = load(in[k] + x);
+                    EACH(i, TOGETHER) if (k >= i && k - i <= 2 * BLUR_RADIUS) sum[i] += value * taps[__builtin_abs(k - i - BLUR_RADIUS)];
+                }
+                store_pack(out + x, CHANNELS * ROW, sum);
             }
     }
 
-    // Leaves (m + epsilon)^q in `work`, and (|T - R| + epsilon)^p in `spare`.
-    void mask_row(int y) {
-        blur_down(y, work);
-        float *maskers = work, *raised = spare;
-        const float* difference = differences_at(y);
-        const int n = stride, end = kept.end;
-        const float p = m.p, epsilon = m.epsilon;
-        const Channels q = spread<CHANNELS>(m.q);
+    STEP void mask_row(int y, const float* row, double energy[CHANNELS]) {
+        const float* const difference = differences_at(y);
+        float* const visible = work;
+        const ptrdiff_t end = kept.end;
         Prefetcher ahead = prefetcher;
-        for (int x = kept.first; x < end; x += LANES) {
-            ahead.advance(LANES / 2);
-            store_pack(maskers + x, n, log2(load_pack<CHANNELS>(maskers + x, n)) * q);
-            store_pack(raised + x, n, log2(load_pack<CHANNELS>(difference + x, n) + epsilon) * p);
-        }
-        for (int x = kept.first; x < end; x += LANES) {
-            ahead.advance(LANES / 2);
-            store_pack(maskers + x, n, exp2(load_pack<CHANNELS>(maskers + x, n)));
-            store_pack(raised + x, n, exp2(load_pack<CHANNELS>(raised + x, n)));
+        for (ptrdiff_t x = kept.first; x < end; x += LANES) {
+            ahead.fetch<8>();
+            store_pack(visible + x, ROW, masking(load_pack<CHANNELS>(row + x, ROW), load_pack<CHANNELS>(difference + x, ROW)));
         }
         prefetcher = ahead;
-    }
-
-    void pool_row(int y, double energy[CHANNELS]) {
-        const int n = stride, end = kept.end;
-        const float twice_epsilon = 2 * m.epsilon, softness = 1 / m.limit;
+        store_pack(visible + end, ROW, Channels{});  // the last vector's spare lanes
+        const V twice_epsilon = all(2 * m.epsilon);
         Channels sum = {};
-        for (int x = kept.first; x < end; x += LANES) {
-            const Channels raised = max(load_pack<CHANNELS>(spare + x, n) - raised_zero, 0.0f);
-            Channels mask = raised * softness + mask_zero;  // d D / (d + D) with D = N / M is N / (M + N / d)
-            EACH(i, CHANNELS) mask = spread<CHANNELS>(m.cross[i]) * load(work + i * n + x) + mask;
-            Channels difference = raised / mask;
-            if (x + LANES > end) EACH(c, CHANNELS) difference[c] = lane_numbers() < end - x ? difference[c] : V{};
-            store_pack(spare + x, n, difference);
-            sum = difference * (difference + twice_epsilon) + sum;
+        for (ptrdiff_t x = kept.first; x < end; x += LANES) {
+            const Channels d = load_pack<CHANNELS>(visible + x, ROW);
+            sum = d * (d + twice_epsilon) + sum;
         }
         for (int c = 0; c < CHANNELS; ++c) {
             float total = 0;
             EACH(i, LANES) total += sum[c][i];
             energy[c] += total;
         }
-        keep(level.trace, TRACED, 2 * PLANES, CHANNELS, y, spare);
+        keep(level.trace, TRACED, 2 * PLANES, CHANNELS, y, visible);
         if (level.heat) {
-            for (int x = kept.first; x < end; x += LANES) store(work + x, heat(load_pack<CHANNELS>(spare + x, n)));
-            keep(level.heat, 1, 0, 1, y, work);
+            for (ptrdiff_t x = kept.first; x < end; x += LANES) store(visible + x, heat(load_pack<CHANNELS>(visible + x, ROW)));
+            keep(level.heat, 1, 0, 1, y, visible);
         }
     }
-
-    Channels constant_mask() const {
-        Channels sum = Channels{} + 1.0f;
-        EACH(i, CHANNELS) sum = sum - spread<CHANNELS>(m.cross[i]) * power(m.epsilon, m.q[i]);
-        return sum;
-    }
-
-    // What the powers give for zero. Storing the logarithm rounds it as `mask_row` does, so that they cancel exactly.
-    float constant_difference() const {
-        volatile float exponent = (log2(Pack<1>{all(m.epsilon)}) * m.p)[0][0];
-        return exp2(Pack<1>{all(exponent)})[0][0];
-    }
-
-    const Heat heat{m, level.band};
-    const Channels mask_zero = constant_mask();
-    const float raised_zero = constant_difference();
 };
 
 }  // namespace

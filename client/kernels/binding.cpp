@@ -47,7 +47,7 @@ public:
         for (const auto& [name, candidate] : supported())
             if (name == set) kernels = candidate;
         require(kernels, set, "is not an instruction set of this processor");
-        require(std::min(tile_height, tile_width) >= MARGIN && std::max(tile_height, tile_width) <= 1 << 16, "the tile size", "is out of range");
+        require(std::min(tile_height, tile_width) >= MARGIN && tile_height <= 1 << 16 && tile_width <= TILE_WIDTH, "the tile size", "is out of range");
         for (int band = 0; band < m.bands; ++band) {
             const int height = halved(m.height, band), width = halved(m.width, band);
             auto& level = tiles.emplace_back();
@@ -181,6 +181,7 @@ private:
 
 NB_MODULE(_native, module) {
     module.attr("PLANES") = PLANES;
+    module.attr("TILE_WIDTH") = TILE_WIDTH;
     module.attr("TRACED") = TRACED;
     module.def("instruction_sets", [] {
         std::vector<std::string> names;

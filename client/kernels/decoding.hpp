@@ -7,11 +7,29 @@ namespace cvvdp {
 namespace {
 
 template <typename Sample>
-INLINE void centre(const Sample* __restrict in, float* __restrict out, int count, float low, float high, float zero) {
-    for (int x = 0; x < count; ++x) {
-        const float code = in[x], raised = code > low ? code : low;
-        out[x] = (raised < high ? raised : high) - zero;
+INLINE V widen(const Sample* in) {
+#if defined(__AVX2__) && !defined(__AVX512F__)  // GCC would go by halves
+    if constexpr (sizeof(Sample) == 1) return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)in)));
+    if constexpr (sizeof(Sample) == 2) return _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)in)));
+#endif
+    typedef Sample Samples __attribute__((vector_size(sizeof(Sample) * LANES)));
+    Samples samples;
+    __builtin_memcpy(&samples, in, sizeof samples);
+    if constexpr (sizeof(Sample) == 4) return samples;
+    else return __builtin_convertvector(__builtin_convertvector(samples, I), V);
+}
+
+template <typename Sample>
+INLINE void centre(const Sample* in, float* out, int count, V low, V high, V zero) {
+    const auto convert = [=](const Sample* from, float* to) { store(to, min(max(widen(from), low), high) - zero); };
+    if (count < LANES) {
+        Sample padded[LANES] = {};
+        __builtin_memcpy(padded, in, count * sizeof(Sample));
+        return convert(padded, out);
     }
+#pragma GCC unroll 2
+    for (int x = 0; x < count - LANES; x += LANES) convert(in + x, out + x);
+    convert(in + count - LANES, out + count - LANES);  // nothing may be read past the row
 }
 
 // Where output sample `at` of a bilinear enlargement falls: after input sample `index`, by `fraction`.
@@ -38,16 +56,17 @@ public:
                     source = {least(source.first, index), most(source.end, index + 1)};
                 }
             wide = arena.rows(3, source.size());
-            cache = arena.rows(3 * d.rows.taps, columns.size());
+            cache = arena.rows(3 * d.rows.taps);
             cached = arena.rows(1, d.rows.taps);
             for (int k = 0; cached && k < d.rows.taps; ++k) cached[k] = -1;
         }
-        chroma = arena.rows(3, source.size());
+        line = arena.rows(1, source.size());
+        chroma = arena.rows(4, source.size());
     }
 
-    // Writes three rows, `Arena::stride(columns.size())` apart.
-    void row(int y, float* out) {
-        const int width = columns.size(), stride = Arena::stride(width);
+    // Writes three rows, ROW apart.
+    STEP void row(int y, float* out) {
+        const int width = columns.size(), stride = ROW;
         if (!d.resized) return source_row(y, out, stride);
         for (int k = 0; k < d.rows.taps; ++k) {
             const float* tap = resized_across(d.rows.index[k * d.rows.stride + y]);
@@ -63,45 +82,55 @@ private:
     const Decoding& d;
     const Plane* planes;
     Span columns, source;
-    float *chroma, *wide = nullptr, *cache = nullptr, *cached = nullptr;
+    int held[2] = {-1, -1};  // which two rows of chroma are at hand, enlarged across
+    float *line, *chroma, *wide = nullptr, *cache = nullptr, *cached = nullptr;
 
     void read(int plane, int y, int first, int count, float* out) const {
         const Plane& p = planes[plane];
         const char* in = p.data + y * p.stride + ptrdiff_t(first) * p.depth;
-        const float low = d.low[plane], high = d.high[plane], zero = d.zero[plane];
+        prefetch(in, 2 * p.stride, size_t(count) * p.depth);
+        const V low = all(d.low[plane]), high = all(d.high[plane]), zero = all(d.zero[plane]);
         if (p.depth == 1) centre(reinterpret_cast<const uint8_t*>(in), out, count, low, high, zero);
         else if (p.depth == 2) centre(reinterpret_cast<const uint16_t*>(in), out, count, low, high, zero);
         else centre(reinterpret_cast<const float*>(in), out, count, low, high, zero);
     }
 
-    void source_row(int y, float* out, int stride) const {
-        read(0, y, source.first, source.size(), out);
-        for (int plane = 1; plane < 3; ++plane) {
-            if (d.step_y * d.step_x == 1) read(plane, y, source.first, source.size(), out + plane * stride);
-            else enlarge(plane, y, out + plane * stride);
+    void source_row(int y, float* out, int stride) {
+        const int count = source.size(), apart = Arena::stride(count);
+        read(0, y, source.first, count, out);
+        if (d.step_y * d.step_x == 1) {
+            for (int plane = 1; plane < 3; ++plane) read(plane, y, source.first, count, out + plane * stride);
+            return;
+        }
+        const Between down(y + d.phase_y, d.step_y);
+        const float fraction = down.fraction, *above = chroma_row(down.index);
+        const float* below = fraction > 0 ? chroma_row(down.index + 1) : above;
+        for (int x = 0; x < count; x += LANES) {
+            const Pack<2> first = load_pack<2>(above + x, apart);
+            store_pack(out + stride + x, stride, (load_pack<2>(below + x, apart) - first) * fraction + first);
         }
     }
 
-    void enlarge(int plane, int y, float* out) const {
-        const int height = (d.height + d.step_y - 1) / d.step_y, width = (d.width + d.step_x - 1) / d.step_x;
-        const int start = source.first + d.phase_x;
-        const int first = most(start / d.step_x - 1, 0);
-        const int count = least((source.end - 1 + d.phase_x) / d.step_x + 2, width) - first;
-        float *line = chroma, *other = chroma + Arena::stride(source.size());
-        const Between down(y + d.phase_y, d.step_y);
-        read(plane, bound(down.index, 0, height - 1), first, count, line);
-        if (down.fraction > 0) {
-            read(plane, least(down.index + 1, height - 1), first, count, other);
-            for (int x = 0; x < count; x += LANES)
-                store(line + x, load(line + x) + (load(other + x) - load(line + x)) * down.fraction);
-        }
+    const float* chroma_row(int y) {
+        y = bound(y, 0, (d.height - 1) / d.step_y);
+        const int apart = Arena::stride(source.size());
+        float* rows = chroma + y % 2 * 2 * apart;
+        for (int plane = 1; plane < 3 && held[y % 2] != y; ++plane) enlarge_across(plane, y, rows + (plane - 1) * apart);
+        held[y % 2] = y;
+        return rows;
+    }
+
+    void enlarge_across(int plane, int y, float* out) const {
+        const int start = source.first + d.phase_x, first = most(start / d.step_x - 1, 0);
+        const int count = least((source.end - 1 + d.phase_x) / d.step_x + 2, (d.width + d.step_x - 1) / d.step_x) - first;
+        read(plane, y, first, count, line);
         line[-1] = line[0];
         line[count] = line[count - 1];
         const float* in = line + (start / d.step_x - first);
         if (d.step_x == 1) {
             copy(out, in, source.size());
         } else if (d.step_x == 2) {
-            for (int x = 0; 2 * x < source.size() + 1; x += LANES) {
+            for (int x = 0, end = source.size() + 1; 2 * x < end; x += LANES) {
                 const V middle = load(in + x) * 0.75f;
                 store_interleaved(out - start % 2 + 2 * x, middle + load(in + x - 1) * 0.25f, middle + load(in + x + 1) * 0.25f);
             }
@@ -115,7 +144,7 @@ private:
     }
 
     const float* resized_across(int y) {
-        const int slot = y % d.rows.taps, stride = Arena::stride(columns.size()), apart = Arena::stride(source.size());
+        const int slot = y % d.rows.taps, stride = ROW, apart = Arena::stride(source.size());
         float* out = cache + size_t(3) * slot * stride;
         if (cached[slot] == float(y)) return out;
         cached[slot] = float(y);

@@ -8,112 +8,137 @@ namespace {
 
 using Colour = Pack<3>;
 
-INLINE Colour mix(const float (&matrix)[3][3], const Colour& x) {
-    Colour y;
-    EACH(i, 3) y[i] = x[0] * matrix[i][0] + x[1] * matrix[i][1] + x[2] * matrix[i][2];
-    return y;
+INLINE Colour mix(const Pack<9>& matrix, const Colour& x, Colour sum = {}) {
+    EACH(k, 3) EACH(i, 3) sum[i] += x[k] * matrix[3 * i + k];
+    return sum;
 }
+
+// One side's display model, from centred code values to DKL.
+class Display {
+public:
+    Display(const Model& m, const Decoding& side)
+        : transfer(m.transfer), c(spread<8>(m.curve)), to_rgb(spread<9>(side.to_rgb)), to_dkl(spread<9>(m.to_dkl)),
+          floor(spread<3>(m.floor_dkl)), low(all(m.span[0])), high(all(m.span[1])), ceiling(all(side.ceiling)),
+          last(m.curve_power) {}
+
+    STEP void emit(float* rows, int width, Prefetcher& ahead) const {
+        constexpr float tiny = 1e-20f, log2_e = 1.442695041f;
+        const auto fourth = [](const Colour& x) { return (x * x) * (x * x); };
+        switch (transfer) {
+        case SRGB:
+            return through(rows, width, ahead, [&, scale = 1 / (1 + c[2]), shift = c[2] / (1 + c[2])](const Colour& v) {
+                Colour light = last.of(min(v, 1.0f) * scale + shift);
+                EACH(i, 3) light[i] = v[i] > c[0] ? light[i] : v[i] * c[1];  // what is negative is clamped next
+                return light;
+            });
+        case GAMMA:
+            return through(rows, width, ahead, [&](const Colour& v) { return fourth(last.of(max(min(v, 1.0f), last.least))); });
+        case PQ:
+            return through(rows, width, ahead, [&](const Colour& v) {
+                const Colour t = exp2(log2(clamp(v, tiny, 1)) * c[0]);  // the next step magnifies its error 700 times
+                return fourth(last.of(max((t - c[1]) / (t * -c[3] + c[2]), last.least))) * c[5];
+            });
+        case HLG:
+            return through(rows, width, ahead, [&, knee = exp2(Pack<1>{c[0] * c[2] * log2_e})[0]](const Colour& signal) {
+                const Colour v = clamp(signal, 0, 1), lower = min(v, c[0]);
+                const Colour scene = lower * lower * c[1] + max(exp2(v * (c[2] * log2_e)) - knee, 0.0f) * c[3];
+                const Pack<1> luminance = {scene[0] * c[5] + scene[1] * c[6] + scene[2] * c[7]};
+                return scene * power(max(luminance, tiny), c[4])[0];
+            });
+        default:
+            return through(rows, width, ahead, [&](const Colour& v) { return min(v, ceiling); });
+        }
+    }
+
+private:
+    int transfer;
+    Pack<8> c;
+    Pack<9> to_rgb, to_dkl;
+    Colour floor;
+    V low, high, ceiling;
+    Raise last;
+
+    template <typename Curve>
+    INLINE void through(float* rows, int width, Prefetcher& prefetcher, Curve curve) const {
+        Prefetcher ahead = prefetcher;
+        for (float *p = rows, *end = rows + width; p < end; p += LANES) {
+            ahead.fetch<2>();
+            const Colour light = curve(mix(to_rgb, load_pack<3>(p, ROW)));
+            store_pack(p, ROW, mix(to_dkl, min(max(light, low), high), floor));
+        }
+        prefetcher = ahead;
+    }
+};
 
 class Front {
 public:
     Front(const Model& model, const Frames& frames, const Tile& tile, Arena& arena)
-        : m(model), frames(frames), tile(tile), width(tile.columns.size()), stride(Arena::stride(width)),
-          slots(m.length - 1), side_size(size_t(round_up(width)) * slots * 3),
-          test(m.sides[0], frames.planes[0], tile.columns, arena),
-          ref(m.sides[1], frames.planes[1], tile.columns, arena), dkl(arena.rows(3, width)) {}
+        : m(model), frames(frames), tile(tile), width(tile.columns.size()), slots(m.length - 1),
+          row_size(size_t(round_up(width)) * slots * AXES),
+          decoders{{m.sides[0], frames.planes[0], tile.columns, arena}, {m.sides[1], frames.planes[1], tile.columns, arena}},
+          displays{{m, m.sides[0]}, {m, m.sides[1]}}, dkl(arena.rows(AXES)) {}
 
     // The eight planes of the tile's row y. Each row must be asked for once, since that moves its history on.
     void row(int y, float* out, Prefetcher& ahead) {
-        float* history = frames.history + 2 * y * side_size;
-        const char* next = reinterpret_cast<const char*>(history + 2 * side_size);
+        if (y == 0) ahead.aim(dkl, 0, width);
         for (int side = 0; side < 2; ++side) {
-            (side ? ref : test).row(tile.rows.first + y, dkl);
-            emit(m.sides[side], ahead);
-            if (frames.repeats) remember(history + side * side_size);
-            else filter(history + side * side_size, out + side * CHANNELS * stride);
+            decoders[side].row(tile.rows.first + y, dkl + 3 * side * ROW);
+            displays[side].emit(dkl + 3 * side * ROW, width, ahead);
         }
-        if (y + 1 < tile.rows.size() && !frames.repeats) ahead = {next, next + 2 * side_size * sizeof(float)};
+        float* history = frames.history + y * row_size;
+        if (frames.repeats) return remember(history);
+        filter(history, out);
+        if (slots) ahead.aim(history + row_size, row_size * sizeof(float), width);
     }
 
 private:
+    static constexpr int AXES = 6;  // the test's three, then the reference's
+    static constexpr int SLOT = AXES * LANES;
     const Model& m;
     const Frames& frames;
     const Tile& tile;
-    const int width, stride, slots;
-    const size_t side_size;
-    Decoder test, ref;
+    const int width, slots;
+    const size_t row_size;
+    Decoder decoders[2];
+    const Display displays[2];
     float* dkl;
-
-    template <typename Curve>
-    INLINE void through(const Decoding& side, Prefetcher& prefetcher, Curve curve) const {
-        Prefetcher ahead = prefetcher;
-        for (int x = 0; x < width; x += LANES) store_pack(dkl + x, stride, mix(side.to_rgb, load_pack<3>(dkl + x, stride)));
-        for (int x = 0; x < width; x += LANES) {
-            ahead.advance(LANES / 2);
-            store_pack(dkl + x, stride, curve(load_pack<3>(dkl + x, stride)));
-        }
-        for (int x = 0; x < width; x += LANES) {
-            const Colour light = clamp(load_pack<3>(dkl + x, stride), m.span[0], m.span[1]);
-            store_pack(dkl + x, stride, mix(m.to_dkl, light) + spread<3>(m.floor_dkl));
-        }
-        prefetcher = ahead;
-    }
-
-    void emit(const Decoding& side, Prefetcher& ahead) const {
-        constexpr float tiny = 1e-20f, log2_e = 1.442695041f;
-        const float c0 = m.curve[0], c1 = m.curve[1], c2 = m.curve[2], c3 = m.curve[3], c4 = m.curve[4];
-        const float c5 = m.curve[5], c6 = m.curve[6], c7 = m.curve[7];
-        switch (m.transfer) {
-        case SRGB:
-            return through(side, ahead, [=, scale = 1 / (1 + c2)](const Colour& signal) {
-                const Colour v = clamp(signal, 0, 1), lower = v * c1;
-                Colour light = power(v * scale + c2 * scale, c3);
-                EACH(i, 3) light[i] = v[i] > c0 ? light[i] : lower[i];
-                return light;
-            });
-        case GAMMA:
-            return through(side, ahead, [=](const Colour& v) { return power(clamp(v, tiny, 1), c0); });
-        case PQ:
-            return through(side, ahead, [=](const Colour& v) {
-                const Colour t = power(clamp(v, tiny, 1), c0);
-                return power(max((t - c1) / (t * -c3 + c2), tiny), c4) * c5;
-            });
-        case HLG:
-            return through(side, ahead, [=, knee = exp2(Pack<1>{all(c0 * c2 * log2_e)})[0]](const Colour& v) {
-                const Colour lower = clamp(v, 0, c0);
-                const Colour scene = lower * lower * c1 + max(exp2(min(v, 1.0f) * (c2 * log2_e)) - knee, 0.0f) * c3;
-                const Pack<1> luminance = {scene[0] * c5 + scene[1] * c6 + scene[2] * c7};
-                return scene * power(max(luminance, tiny), c4)[0];
-            });
-        default:
-            return through(side, ahead, [&](const Colour& v) { return min(v, side.ceiling); });
-        }
-    }
 
     void remember(float* history) const {
         const int first = int(frames.position % slots);
-        for (int x = 0; x < width; x += LANES, history += slots * 3 * LANES)
+        for (int x = 0; x < width; x += LANES, history += slots * SLOT)
             for (int i = 0, slot = first; i < frames.repeats; ++i, slot = slot + 1 == slots ? 0 : slot + 1)
-                store_pack(history + slot * 3 * LANES, LANES, load_pack<3>(dkl + x, stride));
+                store_pack(history + slot * SLOT, LANES, load_pack<AXES>(dkl + x, ROW));
     }
 
-    static INLINE void accumulate(Pack<CHANNELS>& sum, const Colour& frame, const float* taps) {
-        EACH(c, CHANNELS) sum[c] += frame[c % 3] * taps[c];  // the last channel filters the first axis
+    // The last channel filters the first axis.
+    static INLINE void accumulate(Pack<PLANES>& sum, const Pack<AXES>& frame, const float* taps) {
+        EACH(i, PLANES) sum[i] += frame[i / CHANNELS * 3 + i % CHANNELS % 3] * taps[i % CHANNELS];
     }
 
-    void filter(float* history, float* out) const {
-        const int oldest = slots ? int(frames.position % slots) : 0;
-        for (int x = 0; x < width; x += LANES, history += slots * 3 * LANES) {
-            const Colour now = load_pack<3>(dkl + x, stride);
-            Pack<CHANNELS> sum = {};
-            const float* taps = m.taps + slots * CHANNELS;
-            for (int slot = oldest; slot < slots; ++slot, taps -= CHANNELS)
-                accumulate(sum, load_pack<3>(history + slot * 3 * LANES, LANES), taps);
-            for (int slot = 0; slot < oldest; ++slot, taps -= CHANNELS)
-                accumulate(sum, load_pack<3>(history + slot * 3 * LANES, LANES), taps);
-            accumulate(sum, now, taps);
-            if (slots) store_pack(history + oldest * 3 * LANES, LANES, now);
-            store_pack(out + x, stride, sum);
+    STEP void filter(float* history, float* out) const {
+        const ptrdiff_t ring = ptrdiff_t(slots) * SLOT, oldest = slots ? frames.position % slots * SLOT : 0;
+        const float* const taps = m.taps;
+        for (const float *now = dkl, *end = dkl + width; now < end; now += LANES, out += LANES, history += ring) {
+            Pack<PLANES> sum = {};
+            const Pack<AXES> frame = load_pack<AXES>(now, ROW);
+            if (!ring) {
+                accumulate(sum, frame, taps);
+            } else {  // the taps are symmetric, so frames are weighed in pairs, from both ends inwards
+                const Pack<AXES> ends = frame + load_pack<AXES>(history + oldest, LANES);
+                store_pack(history + oldest, LANES, frame);
+                accumulate(sum, ends, taps);
+                const float* tap = taps + CHANNELS;
+                for (ptrdiff_t early = oldest, late = oldest;; tap += CHANNELS) {
+                    early = early + SLOT == ring ? 0 : early + SLOT;
+                    late = (late ? late : ring) - SLOT;
+                    if (early == late) {
+                        accumulate(sum, load_pack<AXES>(history + early, LANES), tap);
+                        break;
+                    }
+                    accumulate(sum, load_pack<AXES>(history + early, LANES) + load_pack<AXES>(history + late, LANES), tap);
+                }
+            }
+            store_pack(out, ROW, sum);
         }
     }
 };

@@ -50,7 +50,7 @@ void base(const Model& m, const Level& level, double energy[CHANNELS]) {
             for (int x = 0; x < level.width; ++x) sum += __builtin_fmaxf(at(y, side * CHANNELS, x), m.luminance_floor);
         luminance[side] = float(sum / level.height / level.width);
     }
-    const Channels s = sensitivity(m, m.rows[level.band], log2(Pack<1>{all(luminance[1])})[0]);
+    const Channels s = sensitivity(m.rows[level.band], knot_position(m, Pack<1>{all(luminance[1])})[0]);
     const Heat heat(m, level.band);
     for (int y = 0; y < level.height; ++y)
         for (int x = 0; x < level.width; ++x) {
@@ -69,7 +69,7 @@ void base(const Model& m, const Level& level, double energy[CHANNELS]) {
         }
 }
 
-// fine += expand(coarse), in a scratch of five rows.
+// fine += expand(coarse), in a scratch of four rows.
 void add_expanded(const Model& m, const float* coarse, float* fine, int height, int width, float* scratch) {
     Arena arena{scratch};
     float *line = arena.rows(1, width), *ring = arena.rows(3, width);
@@ -77,10 +77,11 @@ void add_expanded(const Model& m, const float* coarse, float* fine, int height, 
     for (int y = 0, ready = 0; y < height; ++y, fine += width) {
         for (; ready < least(y / 2 + 2, coarse_height); ++ready) {
             copy(line, coarse + size_t(ready) * coarse_width, coarse_width);
-            expand_across(m.pyramid, line, coarse_width, ring + ready % 3 * stride);
+            expand_across<1>(m.pyramid, line, coarse_width, ring + ready % 3 * stride);
         }
-        const ExpandDown smooth(m.pyramid, y, coarse_height, ring, stride);
-        for (int x = 0; x < width; x += LANES) store(line + x, smooth(x));
+        const ExpandDown<false> even(m.pyramid, y, coarse_height, ring, stride);
+        const ExpandDown<true> odd(m.pyramid, y, coarse_height, ring, stride);
+        for (int x = 0; x < width; x += LANES) store(line + x, y % 2 ? odd(x) : even(x));
         for (int x = 0; x < width; ++x) fine[x] += line[x];
     }
 }

@@ -13,6 +13,8 @@ constexpr int KNOTS = 32;
 constexpr int WIDEST = 16;  // lanes in the widest vector
 constexpr int MARGIN = 16;  // how far a tile's own edge can reach into it, rounded up to whole vectors
 
+constexpr int TILE_WIDTH = 640;  // at most, without margins
+
 enum Transfer { SRGB, GAMMA, PQ, HLG, LINEAR };
 
 struct Resampling {  // out[i] = sum over k of weight[k * stride + i] * in[index[k * stride + i]]
@@ -24,8 +26,19 @@ struct Resampling {  // out[i] = sum over k of weight[k * stride + i] * in[index
 struct Decoding {
     int height, width, step_y, step_x, phase_y, phase_x;
     bool resized;
-    float low[3], high[3], zero[3], to_rgb[3][3], ceiling;
+    float low[3], high[3], zero[3], to_rgb[9], ceiling;
     Resampling rows, columns;
+};
+
+// x^p for one p, as scale * 2^(p e) * m^p where x = m 2^e: two small tables for e, and a polynomial for m.
+// It covers 64 octaves from 2^lowest, at half the cost of a logarithm and an exponential; for p up to 4.5 it is good
+// to a few parts in a million.
+struct Power {
+    static constexpr int DEGREE = 5;
+    float fine[WIDEST], coarse[WIDEST];  // by the low three bits of the exponent field, and by the next three
+    float octaves[64];                   // their products, for vectors that cannot be permuted
+    float terms[DEGREE + 1];             // of the polynomial
+    float least, most;
 };
 
 struct Row {  // log2 S against luminance, with room to load a whole vector from any knot
@@ -36,14 +49,16 @@ struct Model {
     int height, width, bands;
     Decoding sides[2];
     int transfer;
-    float curve[8], span[2], to_dkl[3][3], floor_dkl[3];
+    float curve[8], span[2], to_dkl[9], floor_dkl[3];
+    Power curve_power;  // the last power of the sRGB curve; of the gamma and PQ curves, its fourth root
     int length;         // of the temporal filters
     const float* taps;  // [length][CHANNELS]
     float pyramid[5], luminance_floor, contrast_limit;
     const Row* rows;  // [bands + 1], with every gain in it
     float knot_origin, knot_density;
     float blur[BLUR_RADIUS + 1];  // from the centre outwards
-    float epsilon, p, q[CHANNELS], gain, cross[CHANNELS][CHANNELS], limit;
+    float epsilon, gain, cross[CHANNELS * CHANNELS], limit;
+    Power p, q[CHANNELS];
     const float* heat_weights;  // [bands + 1][CHANNELS]
     const float* heat_gains;    // [bands + 1]
     float heat_norm;
@@ -57,7 +72,7 @@ struct Plane {
 
 struct Frames {  // the finest level's input
     Plane planes[2][3];
-    float* history;  // the tile's last length - 1 frames: [row][side][vector][slot][axis][lane]
+    float* history;  // the tile's last length - 1 frames: [row][vector][slot][side][axis][lane]
     int64_t position;
     int repeats;  // 0 to score this frame; else only store it, in this many slots
 };

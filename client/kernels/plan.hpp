@@ -6,6 +6,33 @@
 
 namespace cvvdp {
 
+// `lowest` is a multiple of 8, less the exponent's bias.
+inline Power make_power(double p, int lowest) {
+    constexpr int count = Power::DEGREE + 1;
+    const auto bounded = [](double exponent) { return float(std::exp2(std::min(exponent, 90.0))); };
+    Power power = {};
+    power.least = std::ldexp(1.0f, lowest);
+    power.most = std::ldexp(1.0f, lowest + 63);
+    for (int i = 0; i < WIDEST; ++i) {
+        const int octave = lowest + i * 8 % 64;
+        power.fine[i] = bounded(p * (i % 8));
+        power.coarse[(octave + 127) / 8 % 8 + i / 8 * 8] = bounded(p * octave);
+    }
+    for (int i = 0; i < 64; ++i) power.octaves[i] = float(std::min(double(power.fine[i % 8]) * power.coarse[i / 8], 1e33));
+    // Interpolate at Chebyshev nodes: divided differences, then multiplied out.
+    double nodes[count], values[count], terms[count] = {};
+    for (int i = 0; i < count; ++i) {
+        nodes[i] = 1.5 + 0.5 * std::cos(std::acos(-1.0) * (i + 0.5) / count);
+        values[i] = std::pow(nodes[i], p);
+    }
+    for (int order = 1; order < count; ++order)
+        for (int i = count - 1; i >= order; --i) values[i] = (values[i] - values[i - 1]) / (nodes[i] - nodes[i - order]);
+    for (int i = count - 1; i >= 0; --i)
+        for (int k = count - 1; k >= 0; --k) terms[k] = (k ? terms[k - 1] : values[i]) - terms[k] * nodes[i];
+    std::copy(terms, terms + count, power.terms);
+    return power;
+}
+
 class Plan {
 public:
     Model m = {};
@@ -19,13 +46,16 @@ public:
         require(transfer >= SRGB && transfer <= LINEAR, "transfer", "is unknown");
         m.transfer = int(transfer);
         Floats(plan, "curve", {8}).into(m.curve);
+        m.curve_power = make_power(m.transfer == SRGB ? m.curve[3] : m.curve[m.transfer == PQ ? 4 : 0] / 4.0, -55);
         Floats(plan, "span", {2}).into(m.span);
         Floats(plan, "to_dkl", {3, 3}).into(m.to_dkl);
         Floats(plan, "floor_dkl", {3}).into(m.floor_dkl);
 
         const Floats filters(plan, "taps", {CHANNELS, -1});
         m.length = filters.columns;
-        require(m.length <= 4096, "taps", "is too long");
+        require(m.length <= 4096 && m.length % 2, "taps", "must be of odd length, and not absurd");
+        for (auto row = filters.values.begin(); row != filters.values.end(); row += m.length)
+            for (int k = 0; k < m.length; ++k) require(std::abs(row[k] - row[m.length - 1 - k]) < 1e-7, "taps", "is not symmetric");
         for (int k = 0; k < m.length; ++k)
             for (int c = 0; c < CHANNELS; ++c) taps.push_back(filters.values[c * m.length + k]);
         m.taps = taps.data();
@@ -33,14 +63,15 @@ public:
         read_sensitivity(plan);
         Floats(plan, "pyramid", {5}).into(m.pyramid);
         Floats(plan, "blur", {BLUR_RADIUS + 1}).into(m.blur);
-        Floats(plan, "mask_q", {CHANNELS}).into(m.q);
+        const auto q = Floats(plan, "mask_q", {CHANNELS}).values;
+        for (int c = 0; c < CHANNELS; ++c) m.q[c] = make_power(q[c], -23);
         Floats(plan, "mask_cross", {CHANNELS, CHANNELS}).into(m.cross);
         m.luminance_floor = scalar("luminance_floor");
         m.contrast_limit = scalar("contrast_limit");
         m.knot_origin = scalar("knot_origin");
         m.knot_density = scalar("knot_density");
         m.epsilon = scalar("epsilon");
-        m.p = scalar("mask_p");
+        m.p = make_power(scalar("mask_p"), -23);
         m.gain = scalar("mask_gain");
         m.limit = scalar("mask_limit");
         m.heat_norm = scalar("heat_norm");

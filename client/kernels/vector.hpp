@@ -13,6 +13,7 @@
 #endif
 
 #define INLINE inline __attribute__((always_inline))
+#define STEP __attribute__((noinline))  // keeps its own registers, and its own line in a profile
 #define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); ++i)
 
 namespace cvvdp {
@@ -168,10 +169,11 @@ INLINE Pack<N> log2(const Pack<N>& x) {
     return (((s * 0.4311826651f + 0.5767411587f) * s + 0.9617984955f) * s + 2.885390081f) * t + e;
 }
 
+// For |x| below 126.
 template <int N>
-INLINE Pack<N> exp2(const Pack<N>& unbounded) {
+INLINE Pack<N> exp2(const Pack<N>& x) {
     constexpr float rounder = 12582912.0f;  // adding 1.5 * 2^23 leaves the nearest integer in the low bits
-    const Pack<N> x = clamp(unbounded, -125.0f, 125.0f), whole = x + rounder, f = x - (whole - rounder);
+    const Pack<N> whole = x + rounder, f = x - (whole - rounder);
     Pack<N> y = (f * 1.546144746e-4f + 1.339086735e-3f) * f + 9.618056670e-3f;
     y = (((y * f + 5.550357104e-2f) * f + 0.2402265092f) * f + 0.6931471880f) * f + 1.0f;
     EACH(i, N) y[i] = (V)((U)y[i] + ((U)whole[i] << 23));
@@ -179,9 +181,50 @@ INLINE Pack<N> exp2(const Pack<N>& unbounded) {
 }
 
 template <int N, typename Exponent>
-INLINE Pack<N> power(const Pack<N>& x, const Exponent& p) { return exp2(log2(x) * p); }
+INLINE Pack<N> power(const Pack<N>& x, const Exponent& p) { return exp2(clamp(log2(x) * p, -125, 125)); }
 
 INLINE float power(float x, float p) { return power(Pack<1>{all(x)}, p)[0][0]; }
+
+// A Power with its numbers spread over the lanes, so that each is an operand and not an instruction.
+class Raise {
+public:
+    Raise() = default;
+    explicit Raise(const Power& p)
+        : least(all(p.least)), most(all(p.most)), terms(spread<Power::DEGREE + 1>(p.terms)), power(&p),
+          fine(load(p.fine)), coarse(load(p.coarse)) {}
+
+    V least, most;
+
+    // For x from `least` to `most`; with `apart`, each vector has the next Raise of an array.
+    template <int apart = 0, int N>
+    INLINE Pack<N> of(const Pack<N>& x) const {
+        Pack<N> m, y;
+        EACH(i, N) m[i] = (V)(((I)x[i] & 0x7fffff) | 0x3f800000);
+        EACH(i, N) y[i] = this[i * apart].terms[Power::DEGREE];
+        EACH(k, Power::DEGREE) EACH(i, N) y[i] = y[i] * m[i] + this[i * apart].terms[Power::DEGREE - 1 - k];
+        EACH(i, N) y[i] *= this[i * apart].octaves((I)x[i]);
+        return y;
+    }
+
+    float of(float x) const { return of(Pack<1>{all(x)})[0][0]; }
+
+private:
+    Pack<Power::DEGREE + 1> terms;
+    const Power* power;
+    V fine, coarse;
+
+    INLINE V octaves(I bits) const {
+#if defined(__AVX512F__)
+        return _mm512_permutexvar_ps((__m512i)(bits >> 23), fine) * _mm512_permutexvar_ps((__m512i)(bits >> 26), coarse);
+#elif defined(__AVX2__)
+        return _mm256_permutevar8x32_ps(fine, (__m256i)(bits >> 23)) * _mm256_permutevar8x32_ps(coarse, (__m256i)(bits >> 26));
+#else
+        V result = {};
+        EACH(i, LANES) result[i] = power->octaves[bits[i] >> 23 & 63];
+        return result;
+#endif
+    }
+};
 
 // Hands out rows from one buffer, each with room on both sides for edges and for a vector's overhang.
 // With no buffer, it only adds up their size.
@@ -190,25 +233,41 @@ struct Arena {
     float* base;
     size_t used = 0;
 
-    static int stride(int width) { return (width + WIDEST - 1) / WIDEST * WIDEST + 2 * PAD + WIDEST; }
+    static constexpr int stride(int width) { return (width + WIDEST - 1) / WIDEST * WIDEST + 2 * PAD + WIDEST; }
 
-    float* rows(int count, int width) {
+    float* rows(int count, int width = TILE_WIDTH + 2 * MARGIN) {
         float* first = base ? base + used + PAD : nullptr;
         used += size_t(count) * stride(width);
         return first;
     }
 };
 
-// Fetches the next row's history while this row's arithmetic goes on, so that neither waits for the other.
-struct Prefetcher {
-    const char *next = nullptr, *end = nullptr;
+// From one of a tile's rows to the next. As a constant it makes every plane a fixed offset from one pointer.
+constexpr int ROW = Arena::stride(TILE_WIDTH + 2 * MARGIN);
 
-    INLINE void advance(int lines) {
-        if (end - next < 64 * lines) return;
-        EACH(i, lines) __builtin_prefetch(next + 64 * i, 0, 2);
-        next += 64 * lines;
+// Fetches the next row's input while this row's arithmetic goes on. Every loop asks for a few lines, in proportion to
+// its time, since a burst would stall on the queue of misses. The addresses are only hints, and may run past the end.
+struct Prefetcher {
+    static constexpr int LINES = 24;  // that all the loops together fetch, for each 8 pixels of a row
+    uintptr_t at = 0, step = 0;
+
+    void aim(const void* first, size_t bytes, int width) {
+        at = reinterpret_cast<uintptr_t>(first);
+        step = least(int(bytes * 8 / (LINES * width)) + 1, 64);
+    }
+
+    template <int share>
+    INLINE void fetch() {
+        constexpr int lines = share * LANES / 8;
+        EACH(i, lines) __builtin_prefetch(reinterpret_cast<const void*>(at + 64 * i), 0, 2);
+        at += step * lines;
     }
 };
+
+INLINE void prefetch(const void* row, ptrdiff_t offset, size_t bytes) {
+    const uintptr_t first = reinterpret_cast<uintptr_t>(row) + offset;
+    for (size_t i = 0; i < bytes + 63; i += 64) __builtin_prefetch(reinterpret_cast<const void*>(first + i), 0, 2);
+}
 
 }  // namespace
 }  // namespace cvvdp

@@ -73,7 +73,9 @@ def ensemble_config() -> str:
     text += _declare("input", {name: tensor for name, tensor in needed.items() if name not in made})
     text += _declare("output", {name: tensor for name, tensor in made.items() if name not in needed})
     text += "ensemble_scheduling {\n"
-    for stage, tensors in stages.items():
+    # When Triton skips a step, it counts that step's own inputs as unwanted outputs of the first step listed, and may
+    # skip that one too. So the first must be one that is skipped anyway.
+    for stage, tensors in sorted(stages.items(), key=lambda item: item[0] != "heatmap"):
         text += f'  step {{\n    model_name: "{model_name(stage)}"\n    model_version: -1\n'
         for kind, names in zip(("input", "output"), tensors, strict=True):
             text += "".join(f'    {kind}_map {{ key: "{name}" value: "{name}" }}\n' for name in names)

@@ -18,7 +18,7 @@ from cvvdp_core.calibration import EPSILON
 from cvvdp_core.plan import Plan
 
 # A tile's rolling rows fit in a core's own cache. Its height only decides how many threads can share a frame.
-TILE = (544, 480)
+TILE = (544, _native.TILE_WIDTH)
 
 
 def kernel_inputs(plan: Plan) -> dict[str, np.ndarray]:
