@@ -8,10 +8,14 @@ from typing import Any
 from cvvdp_core.csf import castle_csf
 from cvvdp_core.errors import InputError
 
-__all__ = ["ColorVideoVDP", "InputError", "castle_csf"]
+__all__ = ["ColorVideoVDP", "InputError", "castle_csf", "distort"]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "distort":
+        from cvvdp_core.artefacts import distort
+
+        return distort
     if name != "ColorVideoVDP":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:

@@ -111,6 +111,7 @@ class Config:
     def __init__(self, paths: Iterable[str | os.PathLike[str]], warn: Callable[[str], None]) -> None:
         self._warn = warn
         self._files: dict[str, list[Path]] = {kind: [] for kind in _KINDS}
+        self._read: dict[str, dict[str, tuple[Path, Any]]] = {}
         for path in [*paths, *filter(None, os.environ.get("CVVDP_PATH", "").split(os.pathsep))]:
             try:
                 self._add(Path(path))
@@ -131,8 +132,10 @@ class Config:
             self._files[kind] += sorted(files, key=lambda file: file.stem != kind)
 
     def _entries(self, kind: str) -> dict[str, tuple[Path, Any]]:
-        files = reversed(self._files[kind])
-        return {name: (path, entry) for path in files for name, entry in read_json(path).items() if name[:1] != "_"}
+        if kind not in self._read:
+            files = reversed(self._files[kind])
+            self._read[kind] = {k: (path, entry) for path in files for k, entry in read_json(path).items() if k[:1] != "_"}
+        return self._read[kind]
 
     def _check_fields(self, where: str, entry: object, known: Iterable[str]) -> dict[str, Any]:
         from difflib import get_close_matches

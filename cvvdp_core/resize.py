@@ -33,3 +33,10 @@ def resize_table(source: int, target: int, mode: str) -> tuple[np.ndarray, np.nd
         near, far = ((_CUBIC + 2) * x - (_CUBIC + 3)) * x * x + 1, _CUBIC * (((x - 5) * x + 8) * x - 4)
         weight = 1 - x if mode == "bilinear" else np.where(x <= 1, near, far)
     return np.clip(index, 0, source - 1).astype(np.int64), weight
+
+
+def apply_table(picture: np.ndarray, axis: int, index: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """out[i] = Σₖ weight[k, i] · in[index[k, i]] along an axis, with clamped edges."""
+    shape = [-1 if each == axis else 1 for each in range(picture.ndim)]
+    terms = (picture.take(i, axis, mode="clip") * w.reshape(shape).astype(np.float32) for i, w in zip(index, weight, strict=True))
+    return sum(terms, np.zeros((), np.float32))

@@ -9,7 +9,7 @@ from pathlib import Path
 from cvvdp_client.errors import InputError
 
 
-def _is_stream(path: Path) -> bool:
+def is_stream(path: Path) -> bool:
     """Such as /dev/stdout, which must be written to and not replaced."""
     return path.parent in (Path("/dev"), Path("/dev/fd")) or (path.exists() and not path.is_file() and not path.is_dir())
 
@@ -26,7 +26,7 @@ def _explained(path: Path) -> Iterator[None]:
 def atomic(path: Path) -> Iterator[Path]:
     """A temporary name beside `path`, which becomes `path` if the block ends well."""
     with _explained(path):
-        if _is_stream(path):
+        if is_stream(path):
             yield path
             return
         target = path.resolve()
@@ -53,7 +53,7 @@ def check_targets(targets: Iterable[Path | None], inputs: Iterable[str | Path | 
     taken = {os.path.realpath(name) for name in inputs if name and "\0" not in str(name)}
     for path in filter(None, targets):
         with _explained(path):
-            if _is_stream(path):
+            if is_stream(path):
                 continue
             if (real := os.path.realpath(path)) in taken:
                 raise InputError(f"{path} is also an input or another output; writing it would lose that file")

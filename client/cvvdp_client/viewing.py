@@ -14,7 +14,7 @@ from cvvdp_core.contract import Frame
 from cvvdp_core.display import Display
 from cvvdp_core.presets import DEFAULT_DISPLAY
 
-_HDR_DISPLAYS = {"PQ": "standard_hdr_pq", "HLG": "standard_hdr_hlg", "linear": "standard_hdr_linear"}
+HDR_DISPLAYS = {"PQ": "standard_hdr_pq", "HLG": "standard_hdr_hlg", "linear": "standard_hdr_linear"}
 _RELATIVE_BELOW = 5.0  # cd/m²: nearly every real picture has something brighter
 
 
@@ -31,10 +31,10 @@ def adjusted(display: Display, options: Options) -> Display:
 
 def choose_display(test: Clip, ref: Clip, options: Options, config: Config, warn: Warn) -> Display:
     transfer = _shared_transfer(test, ref, options, warn)
-    name = options.display or _HDR_DISPLAYS.get(transfer or "", DEFAULT_DISPLAY)
+    name = options.display or HDR_DISPLAYS.get(transfer or "", DEFAULT_DISPLAY)
     display = config.display(name)
-    shown = display.transfer if display.transfer in _HDR_DISPLAYS else "SDR"
-    if not options.display and transfer in _HDR_DISPLAYS:
+    shown = display.transfer if display.transfer in HDR_DISPLAYS else "SDR"
+    if not options.display and transfer in HDR_DISPLAYS:
         warn(f"the content is {transfer}, so the display is {name} (--display chooses another)")
     elif transfer and transfer != shown:
         warn(f"the content is tagged {transfer} but display {name} expects {shown}; the display's curve is used")

@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from typing import Any
 
 import numpy as np
 import onnx
@@ -12,9 +11,8 @@ from cvvdp_core import contract
 from cvvdp_core.coding import Coding
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import DEFAULT_DISPLAY, PRESETS
-from cvvdp_core.stages.decoding import Source
-from cvvdp_core.stages.display import DisplayStage, Emission
-from cvvdp_core.stages.masking import Masking
+from cvvdp_core.stages.arguments import arguments
+from cvvdp_core.stages.display import DisplayStage
 from cvvdp_core.stages.spatial import HeatmapStage, SpatialStage
 from cvvdp_core.stages.temporal import TemporalStage
 from cvvdp_export.guards import add_guards
@@ -25,19 +23,6 @@ OPSET = 18
 IR_VERSION = 9
 
 MODULES = {"display": DisplayStage, "temporal": TemporalStage, "spatial": SpatialStage, "heatmap": HeatmapStage}
-
-
-def arguments(stage: str, values: dict[str, np.ndarray]) -> tuple[Any, ...]:
-    """The arguments of a stage's module, from its graph's inputs."""
-    flat = [torch.as_tensor(values[name]) for name in contract.STAGES[stage].inputs]
-    if stage == "display":
-        side, emission = len(Source._fields), len(Emission._fields)
-        rest = flat[2 * side :]
-        return Source(*flat[:side]), Source(*flat[side : 2 * side]), Emission(*rest[:emission]), *rest[emission:]
-    if stage == "temporal":
-        return tuple(flat)
-    end = 3 + len(Masking._fields)
-    return *flat[:3], Masking(*flat[3:end]), *flat[end:]
 
 
 def _declare(name: str, tensor: contract.Tensor) -> onnx.ValueInfoProto:

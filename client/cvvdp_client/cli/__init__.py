@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from cvvdp_client._version import __version__
@@ -19,7 +19,6 @@ COMMANDS = {
     "doctor": "tell which engines work here",
     "demo": "make a clip, encode it at several qualities, and score them",
     "distort": "apply one of the paper's display artefacts",
-    "calibrate": "fit the metric's parameters to rated pairs (needs the torch extra)",
 }
 
 
@@ -51,13 +50,17 @@ def _run(argv: list[str]) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit codes: 0 done, 1 a quality gate failed, 2 bad input or usage, 3 the engine or server failed, 130 interrupted."""
     arguments = list(sys.argv[1:] if argv is None else argv)
-    if arguments[:1] != ["calibrate"]:
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the cores that we need
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the cores that we need
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # a cancelled CI job cleans up as Ctrl-C does
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    return guarded(_run, arguments)
+
+
+def guarded(run: Callable[[list[str]], int], arguments: list[str]) -> int:
+    """Turn whatever goes wrong into one line and an exit code."""
     try:
-        return _run(arguments)
+        return run(arguments)
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130

@@ -12,6 +12,13 @@ from cvvdp_client.media.container import Container, require_file
 from cvvdp_client.media.video import open_video
 
 _NUMBER = re.compile(r"%(0?[0-9]{0,2})d")
+_RAW = (".yuv", ".raw", ".rgb")
+_MOTION_JPEG = (".mjpeg", ".mjpg")
+
+
+def name_matters(name: str) -> bool:
+    """Whether the same bytes under another name could be read differently."""
+    return Path(name).suffix.lower() in _RAW + _MOTION_JPEG
 
 
 def is_pattern(name: str) -> bool:
@@ -67,7 +74,7 @@ def open_file(name: str, reading: Reading) -> Clip:
     if name != "-":
         require_file(name)
     regular = name != "-" and Path(name).is_file()
-    if Path(name).suffix.lower() in (".yuv", ".raw", ".rgb") or (not regular and reading.raw_size):
+    if Path(name).suffix.lower() in _RAW or (not regular and reading.raw_size):
         from cvvdp_client.media.raw import open_raw
 
         return open_raw(name, reading)
@@ -80,7 +87,7 @@ def open_file(name: str, reading: Reading) -> Clip:
 
         if has_more_pages(name):
             reading.warn(f"{name} has several pages; only the first is scored")
-    if magic[:3] == b"\xff\xd8\xff" and Path(name).suffix.lower() not in (".mjpeg", ".mjpg"):
+    if magic[:3] == b"\xff\xd8\xff" and Path(name).suffix.lower() not in _MOTION_JPEG:
         kind = "Jpeg"
     elif magic[:4] == b"RIFF" and magic[8:] == b"WEBP":
         kind = "WebP"

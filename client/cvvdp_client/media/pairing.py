@@ -37,7 +37,11 @@ def peek(items: Iterator[T], count: int) -> tuple[list[T], Iterator[T]]:
     return list(head), again()
 
 
-def _open(source: Source, side: int, options: Options, threads: int, warn: Warn) -> tuple[Clip, slice]:
+def selected(frames: Iterator[T], wanted: slice, limit: int | None) -> Iterator[T]:
+    return islice(islice(frames, wanted.start, wanted.stop, wanted.step), limit)
+
+
+def open_side(source: Source, side: int, options: Options, threads: int, warn: Warn) -> tuple[Clip, slice]:
     """The clip, and which of its frames are wanted."""
     reading = Reading(
         warn,
@@ -77,7 +81,7 @@ class Pairing:
         self._options, self._warn, self._stack = options, warn, stack
         # Both at once: one program may be writing two pipes, in either order.
         openings = [
-            background.start(lambda side=side, source=source: _open(source, side, options, threads, warn))  # type: ignore[misc]
+            background.start(lambda side=side, source=source: open_side(source, side, options, threads, warn))  # type: ignore[misc]
             for side, source in enumerate((test, ref))
         ]
         (self.test, test_wanted), (self.ref, ref_wanted) = (opening.result() for opening in openings)
@@ -141,10 +145,9 @@ class Pairing:
             frames = timing.by_time(clip, self._rates[side], self.rate, self._warn)
         else:
             frames = timing.by_index(clip, self._warn if options.fps else None)
-        frames = islice(frames, wanted.start, wanted.stop, wanted.step)
         # Alignment drops frames later on, so --nframes has to leave it some.
         limit = options.nframes and options.nframes + (4 * REACH if options.align else 0)
-        ahead = background.ReadAhead(islice(frames, limit), 1, clip.frames.close)
+        ahead = background.ReadAhead(selected(frames, wanted, limit), 1, clip.frames.close)
         self._stack.callback(ahead.close)
         return ahead
 

@@ -1,0 +1,1 @@
+"""Many pairs at once, and the gate on their results."""

@@ -1,0 +1,85 @@
+"""The pairs of a batch."""
+
+import os
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from cvvdp_client.batch.table import Line, read_table
+from cvvdp_client.errors import InputError
+from cvvdp_client.media.clip import Warn
+from cvvdp_core.config import Config
+
+_KILOBITS = {
+    prefix + unit: factor
+    for prefix, factor in (("", 1e-3), ("k", 1), ("m", 1e3))
+    for unit in ("", "bps", "b/s", "bit/s")
+    if prefix + unit
+}
+_SHOWN = 10  # faults in one message
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    test: str
+    ref: str
+    display: str | None = None
+    min_jod: float | None = None
+    group: str | None = None
+    bitrate: float | None = None  # kbit/s
+
+
+def _default_name(test: str, folder: Path) -> str:
+    """The path from `folder`, which is the same in every checkout and on every system."""
+    return unicodedata.normalize("NFC", Path(os.path.relpath(test, folder)).as_posix())
+
+
+def _row(line: Line, config: Config) -> Row:
+    test, cells = line.path("test"), line.cells
+    floor, bitrate = line.value("min_jod"), line.value("bitrate", _KILOBITS)
+    if floor is not None and floor > 10:
+        raise line.fault(f"min_jod is {floor:g}, but no score is above 10")
+    if bitrate is not None and bitrate <= 0:
+        raise line.fault(f"bitrate must be above 0, not {bitrate:g}")
+    display = cells.get("display")
+    if display:
+        names = config.display_names()
+        display = display if display in names else {name.lower(): name for name in names}.get(display.lower(), display)
+        try:
+            config.display(display)
+        except InputError as error:
+            raise line.fault(str(error)) from error
+    name, group = (unicodedata.normalize("NFC", cells.get(key, "")) for key in ("name", "group"))
+    return Row(name or _default_name(test, line.source.parent), test, line.path("ref"), display, floor, group or None, bitrate)
+
+
+def read_manifest(path: Path, config: Config, warn: Warn) -> list[Row]:
+    """Every row, or an error that lists what is wrong with them."""
+    rows, faults = [], []
+    first_line: dict[str, int] = {}
+    has_rates: dict[str, bool] = {}
+    for line in read_table(path, ("test", "ref"), ("name", "display", "min_jod", "group", "bitrate"), warn):
+        try:
+            row = _row(line, config)
+            if first_line.setdefault(row.name, line.number) != line.number:
+                raise line.fault(f"duplicate name {row.name!r}, as on line {first_line[row.name]}; give each row its own `name`")
+            if row.group and has_rates.setdefault(row.group, bool(row.bitrate)) != bool(row.bitrate):
+                raise line.fault(f"give a bitrate for all rows of the group {row.group!r}, or for none")
+            rows.append(row)
+        except InputError as error:
+            faults.append(str(error))
+    if faults:
+        raise InputError("; ".join(faults[:_SHOWN]) + (f"; and {len(faults) - _SHOWN} more" if faults[_SHOWN:] else ""))
+    return rows
+
+
+def rows_of(pairs: Sequence[tuple[str, str]]) -> list[Row]:
+    """For pairs that are named on the command line."""
+    rows: dict[str, Row] = {}
+    for test, ref in pairs:
+        if (name := _default_name(test, Path())) in rows:
+            raise InputError(f"duplicate name {name!r}; to score a test more than once, use a manifest with a `name` column")
+        rows[name] = Row(name, test, ref)
+    return list(rows.values())

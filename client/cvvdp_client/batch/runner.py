@@ -1,0 +1,173 @@
+"""Scores the rows of a batch side by side, on one warm engine."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cvvdp_client import outputs, resources
+from cvvdp_client.batch.identity import Identities, sources
+from cvvdp_client.batch.manifest import Row
+from cvvdp_client.batch.results import Record
+from cvvdp_client.batch.store import Store
+from cvvdp_client.comparison import Comparison
+from cvvdp_client.errors import EngineError, InputError, describe, exit_code
+from cvvdp_client.media import background
+from cvvdp_client.media.pairing import Pair
+from cvvdp_client.options import Options
+from cvvdp_client.result import Result
+from cvvdp_client.scorer import Scorer, Watcher
+
+_TIMELINE = 300  # points
+_GIVE_UP = 3  # pairs in a row that the engine fails, after which the rest would only wait for the same
+_KEPT = ("jod", "frames", "fps", "display", "engine", "shift", "warnings", "worst_second", "report_line")
+
+
+class _Stopped(BaseException):
+    pass
+
+
+class _Admission:
+    """A watcher that holds a pair back until its memory fits in the budget. One pair may always run."""
+
+    needs_heat = False
+
+    def __init__(self, scorer: Scorer, budget: float) -> None:
+        self._scorer, self._budget, self._used = scorer, budget, list[float]()
+        self._changed = threading.Condition()
+
+    def start(self, comparison: Comparison, stack: ExitStack) -> None:
+        stack.enter_context(self._holding(self._scorer._engine.memory(comparison.plan)))
+
+    @contextmanager
+    def _holding(self, size: float) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._used or sum(self._used) + size <= self._budget)
+            self._used.append(size)
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._used.remove(size)
+                self._changed.notify_all()
+
+    def frame(self, pair: Pair, features: np.ndarray, heat: np.ndarray) -> None:
+        return
+
+
+class Runner:
+    """The engine opens when the first pair needs it, so a run that is all cached needs none."""
+
+    def __init__(self, engine: dict[str, Any], options: Options, identities: Identities, store: Store, memory: float | None) -> None:
+        self._engine, self._options, self._identities, self._store = engine, options, identities, store
+        self._budget = memory * 1e9 if memory else resources.memory() / 2
+        self._opened: tuple[Scorer, _Admission] | None = None
+        self._lock = threading.Lock()
+        self._turns: threading.Semaphore | None = None
+        self._stopped = False
+        self._failures, self._last_failure = 0, ""
+        self.reused = 0
+
+    def close(self) -> None:
+        if self._opened:
+            self._opened[0].close()
+
+    def _scorer(self) -> tuple[Scorer, _Admission]:
+        with self._lock:
+            if self._failures >= _GIVE_UP:
+                raise EngineError(f"not tried, since the engine keeps failing: {self._last_failure}")
+            if self._opened is None:
+                scorer = Scorer(**self._engine)
+                on_gpu = scorer._engine.name == "onnx" and scorer._engine.device != "cpu"
+                self._turns = threading.Semaphore(1) if on_gpu else None  # --gpu-mem is the budget of one clip
+                self._opened = scorer, _Admission(scorer, self._budget)
+            return self._opened
+
+    def score(self, row: Row, watchers: Sequence[Watcher] = ()) -> Result:
+        def check(*_: object) -> None:
+            if self._stopped:
+                raise _Stopped
+
+        scorer, admission = self._scorer()
+        options = replace(self._options, display=row.display) if row.display else self._options
+        with ExitStack() as stack:
+            if self._turns:
+                stack.enter_context(self._turns)
+            return scorer._run(row.test, row.ref, options, [admission, *watchers], on_progress=check)
+
+    def _measure(self, row: Row) -> Record:
+        key = self._identities.key(row)
+        if (stored := self._store.get(key)) is not None:
+            with self._lock:
+                self.reused += 1
+            return stored
+        try:
+            result = self.score(row)
+        except EngineError as error:
+            with self._lock:
+                if self._failures < _GIVE_UP:
+                    self._failures, self._last_failure = self._failures + 1, str(error)
+            raise
+        self._failures = 0
+        if self._identities.key(row) != key:
+            raise InputError(f"{row.test} or {row.ref} changed while it was being scored")
+        summary = result.to_dict()
+        measurement = {name: summary[name] for name in _KEPT} | {
+            "test_bytes": sum(path.stat().st_size for path in sources(row.test)),
+            "test_seconds": _seconds(result, self._options),
+            "timeline": result._timeline(_TIMELINE) if result.fps else [],
+            "conditions": self._identities.conditions(row, result),
+        }
+        # The same pictures may come back under other names.
+        names = sorted(((row.test, "<test>"), (row.ref, "<reference>")), key=lambda pair: -len(pair[0]))
+        for name, placeholder in names:
+            measurement["warnings"] = [text.replace(name, placeholder) for text in measurement["warnings"]]
+        self._store.put(key, measurement)
+        return measurement
+
+    def record(self, row: Row) -> Record:
+        head = {"name": row.name, "test": row.test, "ref": row.ref, "group": row.group, "bitrate": row.bitrate, "min_jod": row.min_jod}
+        try:
+            measurement = self._measure(row)
+        except Exception as error:
+            return head | {"error": {"message": describe(error), "exit_code": exit_code(error)}}
+        if row.group and not row.bitrate and measurement.get("test_seconds"):
+            head["bitrate"] = measurement["test_bytes"] * 8e-3 / measurement["test_seconds"]
+        warnings = [str(text).replace("<test>", row.test).replace("<reference>", row.ref) for text in measurement["warnings"]]
+        return head | {"error": None} | measurement | {"warnings": warnings}
+
+    def run(self, rows: Sequence[Row], jobs: int, done: Callable[[Record], None]) -> list[Record]:
+        records: dict[str, Record] = {}
+        waiting, reporting = iter(rows), threading.Lock()
+
+        def work() -> None:
+            while not self._stopped and (row := next(waiting, None)):
+                records[row.name] = self.record(row)
+                with reporting:
+                    done(records[row.name])
+
+        workers = [background.start(work) for _ in range(min(jobs, len(rows)))]
+        try:
+            for worker in workers:
+                worker.result()
+        except BaseException:
+            self._stopped = True
+            wait(workers, timeout=15)  # they free their servers' slots
+            raise
+        return [records[row.name] for row in rows]
+
+
+def _seconds(result: Result, options: Options) -> float | None:
+    """How long the test file plays, if all of it was scored. An image counts as one second."""
+    if options.nframes or options.frames or options.shortest or options.test_offset or result.shift:
+        return None
+    return result.frames / (result.fps or 1)
+
+
+def journal_path(out: Path | None) -> Path | None:
+    return out.with_name(f"{out.name}.journal") if out and not outputs.is_stream(out) else None

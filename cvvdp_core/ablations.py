@@ -1,0 +1,142 @@
+"""The alternatives that the paper tried and rejected, as parts that replace those of the default path.
+
+The paper gives no fitted parameters for them. The constants marked as ours only make the parts run.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cvvdp_core import calibration, csf
+from cvvdp_core.bands import CHANNEL_GAIN
+from cvvdp_core.errors import unknown
+from cvvdp_core.stages.arithmetic import mix, spow
+from cvvdp_core.stages.masking import Blur, Masking, MutualMasking, Visibility, saturate
+from cvvdp_core.stages.sensitivity import sensitivity
+
+_ADDITIVE_GAIN = 10.0  # g: ours
+_ADDITIVE_MATCH = (1.0, 1.7, 0.237, 1.0)  # m_c
+_FACILITATION = 0.2
+_TRANSDUCER_EXPONENTS = (2.4, 2.0)  # p and q: ours. With the default q above p, the transducer would fall.
+_FIXED_STIMULUS = (1.0, 100.0)  # cycles per degree and cd/m² at which "without CSF" freezes it: ours
+
+
+def _sign(x: Tensor) -> Tensor:
+    return torch.tanh(10000 * x)
+
+
+def _per_channel(values: tuple[float, ...], like: Tensor) -> Tensor:
+    return like.new_tensor(values).reshape(4, 1, 1)
+
+
+def multiplicative(contrast: Tensor, s: Tensor) -> Tensor:
+    """C′ = m_c · C · S."""
+    return _per_channel(CHANNEL_GAIN, s) * contrast * s
+
+
+def additive(contrast: Tensor, s: Tensor) -> Tensor:
+    """C′ = sgn(C) · max(g · m_c · (|C| − 1/S) + 1, 0)."""
+    return _sign(contrast) * (_ADDITIVE_GAIN * _per_channel(_ADDITIVE_MATCH, s) * (contrast.abs() - 1 / s) + 1).clamp(min=0)
+
+
+class Transducer(nn.Module):
+    """D = |t(T) − t(R)|, t(C) = g_T · sgn(C)·|C|^p / (0.2 + Σᵢ k[i, c] · blur(|Cᵢ|^qᵢ)); g_T makes t(1) = 1."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.blur = Blur()
+
+    def _response(self, c: Tensor, masking: Masking) -> Tensor:
+        pool = mix(masking.cross.t(), self.blur(spow(c.abs(), masking.q.reshape(4, 1, 1))))
+        gain = _FACILITATION + masking.cross.diagonal().reshape(4, 1, 1)
+        return gain * _sign(c) * spow(c.abs(), masking.p) / (_FACILITATION + pool)
+
+    def forward(self, test: Tensor, ref: Tensor, masking: Masking) -> Tensor:
+        return (self._response(test, masking) - self._response(ref, masking)).abs()
+
+
+class Similarity(nn.Module):
+    """D = d · (|T| − |R|)² / (T̂² + R̂² + d − 1), where Ĉ = Σᵢ k[i, c] · blur(|Cᵢ|).
+
+    This is the supplement's d − d·(2|T||R| + ε) / (T̂² + R̂² + ε) with T² + R² for T̂² + R̂² in the common numerator.
+    As printed, it is not 0 for identical inputs.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.blur = Blur()
+
+    def forward(self, test: Tensor, ref: Tensor, masking: Masking) -> Tensor:
+        energy = sum(mix(masking.cross.t(), self.blur(c.abs())) ** 2 for c in (test, ref))
+        return masking.limit * (test.abs() - ref.abs()) ** 2 / (energy + masking.limit - 1)
+
+
+class NoMasking(nn.Module):
+    """D = |T − R|."""
+
+    def forward(self, test: Tensor, ref: Tensor, masking: Masking) -> Tensor:
+        return (test - ref).abs()
+
+
+ENCODINGS = {"multiplicative": multiplicative, "additive": additive}
+MASKINGS = {"mutual": MutualMasking, "transducer": Transducer, "similarity": Similarity}
+OMISSIONS = ("transient", "cross-masking", "chromatic", "masking", "csf", "saturation")
+
+
+class AblatedVisibility(nn.Module):
+    """Stands in for `Visibility`."""
+
+    def __init__(self, encoding: str, mask: nn.Module, saturates: bool) -> None:
+        super().__init__()
+        self.encode, self.mask, self.saturates = ENCODINGS[encoding], mask, saturates
+
+    def forward(self, contrast: Tensor, luminance: Tensor, row: Tensor, band_gain: float, masking: Masking) -> Tensor:
+        test, ref = self.encode(contrast * band_gain, sensitivity(luminance, row))
+        difference = self.mask(test, ref, masking)
+        return saturate(difference, masking.limit) if self.saturates else difference
+
+
+@dataclass(frozen=True)
+class Ablation:
+    """A choice of parts. Each method gives the default's value, or what this choice makes of it."""
+
+    encoding: str = "multiplicative"
+    masking: str = "mutual"
+    without: frozenset[str] = frozenset()
+
+    def __post_init__(self) -> None:
+        choices = [("encoding", self.encoding, list(ENCODINGS)), ("masking", self.masking, list(MASKINGS))]
+        for kind, name, known in choices + [("omission", name, list(OMISSIONS)) for name in self.without]:
+            if name not in known:
+                raise unknown(kind, name, known)
+
+    def visibility(self) -> nn.Module:
+        if self == Ablation():
+            return Visibility()
+        mask = NoMasking() if "masking" in self.without else MASKINGS[self.masking]()
+        # The other two models bound themselves.
+        saturates = "saturation" not in self.without and isinstance(mask, MutualMasking | NoMasking)
+        return AblatedVisibility(self.encoding, mask, saturates)
+
+    def calibration(self, values: calibration.Calibration) -> calibration.Calibration:
+        if self.masking != "transducer" or values is not calibration.DEFAULT:
+            return values
+        p, q = _TRANSDUCER_EXPONENTS
+        return replace(values, mask_p=np.array(p), mask_q=np.full(4, q))
+
+    def taps(self, taps: np.ndarray) -> np.ndarray:
+        """A channel that is left out neither counts nor masks."""
+        chromatic = "chromatic" not in self.without
+        return taps * np.array([True, chromatic, chromatic, "transient" not in self.without])[:, None]
+
+    def sensitivity(self, rows: np.ndarray) -> np.ndarray:
+        if "csf" not in self.without:
+            return rows
+        frequency, luminance = _FIXED_STIMULUS
+        fixed = [np.interp(np.log(luminance), np.log(csf.LUMINANCES), row) for row in csf.log_sensitivity(np.array([frequency]))[0]]
+        return np.zeros_like(rows) + np.array(fixed)[:, None]
+
+    def masking_parameters(self, masking: calibration.Masking) -> calibration.Masking:
+        return masking._replace(cross=masking.cross.diagonal().diag()) if "cross-masking" in self.without else masking
