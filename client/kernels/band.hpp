@@ -20,12 +20,12 @@ public:
           maskers(arena.rows(TOGETHER * CHANNELS)), work(arena.rows(PLANES)) {}
 
     // Rows that no kept one depends on are not read in any frame, so their history may lag.
-    void run(double energy[CHANNELS]) {
+    void run() {
         const int first = tile.kept_rows.first - tile.rows.first;
         for (int y = first; y < tile.kept_rows.end - tile.rows.first; ++y) {
             for (; contrast_rows < least(y + DELAY, height); ++contrast_rows) advance(contrast_rows);
             if ((y - first) % TOGETHER == 0) blur_down(y);
-            mask_row(y, maskers + (y - first) % TOGETHER * CHANNELS * ROW, energy);
+            mask_row(y, maskers + (y - first) % TOGETHER * CHANNELS * ROW);
         }
     }
 
@@ -88,12 +88,12 @@ private:
                 in[k] = gaussian_at(y < 0 ? -1 - y : y < height ? y : 2 * height - 1 - y) + first * ROW;
             }
             float* coarse = work + CHANNELS * ROW;
+            const size_t at = (size_t(tile.rows.first / 2 + j) * PLANES + first) * coarse_width + tile.kept_columns.first / 2;
+            EACH(c, CHANNELS) prefetch(level.coarser, (at + c * coarse_width) * sizeof(float), kept.size() / 2 * sizeof(float));
             reduce_rows<CHANNELS>(m.pyramid, in, width, level.height % 2, work, coarse);
             expand_across<CHANNELS>(m.pyramid, coarse, (width + 1) / 2, expanded + (j % 3 * PLANES + first) * ROW);
-            for (int c = 0; is_kept(2 * j) && c < CHANNELS; ++c) {
-                float* out = level.coarser + (size_t(tile.rows.first / 2 + j) * PLANES + first + c) * coarse_width;
-                copy(out + tile.kept_columns.first / 2, coarse + c * ROW + kept.first / 2, (kept.size() + 1) / 2);
-            }
+            for (int c = 0; is_kept(2 * j) && c < CHANNELS; ++c)
+                copy(level.coarser + at + c * coarse_width, coarse + c * ROW + kept.first / 2, (kept.size() + 1) / 2);
         }
     }
 
@@ -109,13 +109,19 @@ private:
         Prefetcher ahead = prefetcher;
 
         // Short loops, with rows in between, keep more independent work in flight than one long one.
-        for (ptrdiff_t x = 0; x < end; x += 2 * LANES) {
-            const Pack<2> luminance = {smooth(CHANNELS * ROW + x), smooth(CHANNELS * ROW + x + LANES)};
+        for (ptrdiff_t x = 0; x < end; x += 3 * LANES) {
+            Pack<3> luminance;
+            EACH(i, 3) luminance[i] = smooth(CHANNELS * ROW + x + i * LANES);
             store_pack(s + x, LANES, knot_position(m, max(luminance, floor)));
         }
+        int first = 0;
         for (ptrdiff_t x = 0; x < end; x += LANES) {
-            ahead.fetch<4>();
-            store_pack(s + x, ROW, sensitivity(row, load(s + x)));
+            ahead.fetch<2>();
+            store_pack(s + x, ROW, log2_sensitivity(row, load(s + x), first));
+        }
+        for (ptrdiff_t x = 0; x < end; x += LANES) {
+            ahead.fetch<2>();
+            store_pack(s + x, ROW, exp2(load_pack<CHANNELS>(s + x, ROW)));
         }
         const auto contrast = [=](ptrdiff_t at) __attribute__((always_inline)) {
             const V luminance = smooth(at);
@@ -181,7 +187,7 @@ private:
             }
     }
 
-    STEP void mask_row(int y, const float* row, double energy[CHANNELS]) {
+    STEP void mask_row(int y, const float* row) {
         const float* const difference = differences_at(y);
         float* const visible = work;
         const ptrdiff_t end = kept.end;
@@ -198,10 +204,11 @@ private:
             const Channels d = load_pack<CHANNELS>(visible + x, ROW);
             sum = d * (d + twice_epsilon) + sum;
         }
+        float* energy = level.energy + (size_t(tile.column) * level.height + tile.rows.first + y) * CHANNELS;
         for (int c = 0; c < CHANNELS; ++c) {
             float total = 0;
             EACH(i, LANES) total += sum[c][i];
-            energy[c] += total;
+            energy[c] = total;
         }
         keep(level.trace, TRACED, 2 * PLANES, CHANNELS, y, visible);
         if (level.heat) {

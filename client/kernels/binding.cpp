@@ -34,12 +34,12 @@ std::vector<std::pair<std::string, const Kernels*>> supported() {
 
 int halved(int size, int times) { return (size + (1 << times) - 1) >> times; }
 
-// Zeroed, and aligned to a cache line. Lanes past the end of a row are computed too, and so must be defined.
-struct Scratch {
-    std::vector<float> buffer;
-    explicit Scratch(size_t size) : buffer(size + WIDEST) {}
-    float* data() { return buffer.data() + (WIDEST - reinterpret_cast<uintptr_t>(buffer.data()) / 4 % WIDEST); }
-};
+// Rows to work in, aligned to a cache line. Lanes past the end of a row hold what came before, and are never kept.
+float* scratch(size_t size) {
+    thread_local std::vector<float> buffer;
+    if (buffer.size() < size + WIDEST) buffer.assign(size + WIDEST, 0);
+    return buffer.data() + (WIDEST - reinterpret_cast<uintptr_t>(buffer.data()) / 4 % WIDEST);
+}
 
 class Engine {
 public:
@@ -51,9 +51,11 @@ public:
         for (int band = 0; band < m.bands; ++band) {
             const int height = halved(m.height, band), width = halved(m.width, band);
             auto& level = tiles.emplace_back();
-            for (const Span rows : split(height, tile_height))
+            for (const Span rows : split(height, band ? height : tile_height)) {
+                int column = 0;
                 for (const Span columns : split(width, tile_width))
-                    level.push_back({widened(rows, height, BLUR_RADIUS + 4), widened(columns, width, MARGIN), rows, columns});
+                    level.push_back({widened(rows, height, BLUR_RADIUS + 4), widened(columns, width, MARGIN), rows, columns, column++});
+            }
         }
     }
 
@@ -62,34 +64,34 @@ public:
         return int(tiles[band].size());
     }
 
-    int64_t history_size(int index) const {
-        const Tile& t = tile(0, index);
-        const int vectors = (t.columns.size() + kernels->lanes - 1) / kernels->lanes;
-        return int64_t(t.rows.size()) * 2 * vectors * (m.length - 1) * 3 * kernels->lanes;
-    }
+    int64_t history_size(int index) const { return int64_t(kernels->history_size(m, tile(0, index))); }
+
+    int tile_columns(int band) const { return tile(band, tile_count(band) - 1).column + 1; }
 
     void remember(int index, const std::array<Array, 3>& test, const std::array<Array, 3>& ref, const Output& history,
                   int64_t position, int repeats) const {
         require(repeats >= 1 && repeats < m.length, "repeats", "is out of range");
         const Frames input = frames(index, test, ref, history, position, repeats);
-        run({0, m.height, m.width, &input, nullptr, nullptr, nullptr, nullptr}, index);
+        run({0, m.height, m.width, &input, nullptr, nullptr, nullptr, nullptr, nullptr}, index);
     }
 
-    Energy finest(int index, const std::array<Array, 3>& test, const std::array<Array, 3>& ref, const Output& history,
-                  int64_t position, const Output& coarser, const Optional& heat, const Optional& trace) const {
+    void finest(int index, const std::array<Array, 3>& test, const std::array<Array, 3>& ref, const Output& history,
+                  int64_t position, const Output& coarser, const Output& energy, const Optional& heat, const Optional& trace) const {
         const Frames input = frames(index, test, ref, history, position, 0);
         Level finest = level(0, heat, trace);
         finest.frames = &input;
         finest.coarser = picture<float>(coarser, "coarser", 1);
-        return run(finest, index);
+        finest.energy = dense<float>(energy, "energy", {tile_columns(0), finest.height, CHANNELS});
+        run(finest, index);
     }
 
-    Energy band(int band, int index, const Array& input, const Output& coarser, const Optional& heat, const Optional& trace) const {
+    void band(int band, int index, const Array& input, const Output& coarser, const Output& energy, const Optional& heat, const Optional& trace) const {
         require(band >= 1 && band < m.bands, "band", "is out of range");
         Level middle = level(band, heat, trace);
         middle.input = picture<const float>(input, "level", band);
         middle.coarser = picture<float>(coarser, "coarser", band + 1);
-        return run(middle, index);
+        middle.energy = dense<float>(energy, "energy", {tile_columns(band), middle.height, CHANNELS});
+        run(middle, index);
     }
 
     Energy base(const Array& input, const Optional& heat, const Optional& trace) const {
@@ -106,7 +108,7 @@ public:
         const Level to = level(band, fine, {});
         const float* from = dense<const float>(coarse, "coarse", {halved(to.height, 1), halved(to.width, 1)});
         nb::gil_scoped_release released;
-        kernels->add_expanded(m, from, to.heat, to.height, to.width, Scratch(4 * size_t(to.width + 6 * WIDEST)).data());
+        kernels->add_expanded(m, from, to.heat, to.height, to.width, scratch(4 * size_t(to.width + 6 * WIDEST)));
     }
 
 private:
@@ -115,7 +117,7 @@ private:
     const Kernels* kernels = nullptr;
     std::vector<std::vector<Tile>> tiles;
 
-    // Near-equal parts that start on whole vectors. They depend on the size alone, and so does every rounding.
+    // Near-equal parts that start on whole vectors. No rounding depends on where rows are split.
     static std::vector<Span> split(int size, int largest) {
         const int count = (size + largest - 1) / largest, step = (size + count * WIDEST - 1) / (count * WIDEST) * WIDEST;
         std::vector<Span> parts;
@@ -138,7 +140,7 @@ private:
     }
 
     Level level(int band, const Optional& heat, const Optional& trace) const {
-        Level result = {band, halved(m.height, band), halved(m.width, band), nullptr, nullptr, nullptr, nullptr, nullptr};
+        Level result = {band, halved(m.height, band), halved(m.width, band), nullptr, nullptr, nullptr, nullptr, nullptr, nullptr};
         if (heat) result.heat = dense<float>(*heat, "heat", {result.height, result.width});
         if (trace) result.trace = dense<float>(*trace, "trace", {result.height, TRACED, result.width});
         return result;
@@ -168,12 +170,10 @@ private:
         return result;
     }
 
-    Energy run(const Level& level, int index) const {
+    void run(const Level& level, int index) const {
         const Tile& t = tile(level.band, index);
-        Energy energy = {};
         nb::gil_scoped_release released;
-        kernels->band(m, level, t, Scratch(kernels->scratch_size(m, level, t)).data(), energy.data());
-        return energy;
+        kernels->band(m, level, t, scratch(kernels->scratch_size(m, level, t)));
     }
 };
 
@@ -194,10 +194,11 @@ NB_MODULE(_native, module) {
     nb::class_<Engine>(module, "Kernels")
         .def(nb::init<const nb::dict&, const std::string&, int, int>(), "plan"_a, "instruction_set"_a, "tile_height"_a, "tile_width"_a)
         .def("tile_count", &Engine::tile_count, "band"_a)
+        .def("tile_columns", &Engine::tile_columns, "band"_a)
         .def("history_size", &Engine::history_size, "tile"_a)
         .def("remember", &Engine::remember, "tile"_a, exact("test"), exact("ref"), exact("history"), "position"_a, "repeats"_a)
-        .def("finest", &Engine::finest, "tile"_a, exact("test"), exact("ref"), exact("history"), "position"_a, exact("coarser"), heat, trace)
-        .def("band", &Engine::band, "band"_a, "tile"_a, exact("level"), exact("coarser"), heat, trace)
+        .def("finest", &Engine::finest, "tile"_a, exact("test"), exact("ref"), exact("history"), "position"_a, exact("coarser"), exact("energy"), heat, trace)
+        .def("band", &Engine::band, "band"_a, "tile"_a, exact("level"), exact("coarser"), exact("energy"), heat, trace)
         .def("base", &Engine::base, exact("level"), heat, trace)
         .def("add_expanded", &Engine::add_expanded, "band"_a, exact("coarse"), exact("fine"));
 }

@@ -27,7 +27,7 @@ public:
         switch (transfer) {
         case SRGB:
             return through(rows, width, ahead, [&, scale = 1 / (1 + c[2]), shift = c[2] / (1 + c[2])](const Colour& v) {
-                Colour light = last.of(min(v, 1.0f) * scale + shift);
+                Colour light = last.of_fraction(min(v, 1.0f) * scale + shift);
                 EACH(i, 3) light[i] = v[i] > c[0] ? light[i] : v[i] * c[1];  // what is negative is clamped next
                 return light;
             });
@@ -70,13 +70,21 @@ private:
     }
 };
 
+// Reading the history is bound by memory, so only every other frame does. It also sums what the history gives the next
+// frame, and leaves that in the slot which the next frame will replace. A row of history is
+// [slot][vector][side][axis][lane], then [vector][side][lane] for the sums of the transient channel.
 class Front {
 public:
     Front(const Model& model, const Frames& frames, const Tile& tile, Arena& arena)
         : m(model), frames(frames), tile(tile), width(tile.columns.size()), slots(m.length - 1),
-          row_size(size_t(round_up(width)) * slots * AXES),
+          slot_size(ptrdiff_t(round_up(width)) * AXES), ring(slots * slot_size),
+          oldest(slots ? frames.position % slots * slot_size : 0),
           decoders{{m.sides[0], frames.planes[0], tile.columns, arena}, {m.sides[1], frames.planes[1], tile.columns, arena}},
           displays{{m, m.sides[0]}, {m, m.sides[1]}}, dkl(arena.rows(AXES)) {}
+
+    static size_t row_size(const Model& m, const Tile& tile) {
+        return m.length > 1 ? size_t(round_up(tile.columns.size())) * ((m.length - 1) * AXES + 2) : 0;
+    }
 
     // The eight planes of the tile's row y. Each row must be asked for once, since that moves its history on.
     void row(int y, float* out, Prefetcher& ahead) {
@@ -85,61 +93,86 @@ public:
             decoders[side].row(tile.rows.first + y, dkl + 3 * side * ROW);
             displays[side].emit(dkl + 3 * side * ROW, width, ahead);
         }
-        float* history = frames.history + y * row_size;
-        if (frames.repeats) return remember(history);
-        filter(history, out);
-        if (slots) ahead.aim(history + row_size, row_size * sizeof(float), width);
+        const size_t size = row_size(m, tile);
+        float* history = frames.history + y * size;
+        if (frames.repeats) {
+            remember(history);
+        } else if (!slots) {
+            for (int x = 0; x < width; x += LANES) store_pack(out + x, ROW, weigh(load_pack<AXES>(dkl + x, ROW), m.taps, {}));
+        } else if (frames.position % 2 == 0) {
+            filter_and_prepare(history, out, size);
+            ahead.aim(history + size, ring * sizeof(float), width);
+        } else {
+            complete(history, out, size);
+            ahead.aim(history + size + oldest, slot_size * sizeof(float), width);
+        }
     }
 
 private:
     static constexpr int AXES = 6;  // the test's three, then the reference's
-    static constexpr int SLOT = AXES * LANES;
+    using Axes = Pack<AXES>;
+    using Planes = Pack<PLANES>;
     const Model& m;
     const Frames& frames;
     const Tile& tile;
     const int width, slots;
-    const size_t row_size;
+    const ptrdiff_t slot_size, ring, oldest;
     Decoder decoders[2];
     const Display displays[2];
     float* dkl;
 
+    INLINE ptrdiff_t after(ptrdiff_t slot) const { return slot + slot_size == ring ? 0 : slot + slot_size; }
+    INLINE ptrdiff_t before(ptrdiff_t slot) const { return (slot ? slot : ring) - slot_size; }
+
     void remember(float* history) const {
-        const int first = int(frames.position % slots);
-        for (int x = 0; x < width; x += LANES, history += slots * SLOT)
-            for (int i = 0, slot = first; i < frames.repeats; ++i, slot = slot + 1 == slots ? 0 : slot + 1)
-                store_pack(history + slot * SLOT, LANES, load_pack<AXES>(dkl + x, ROW));
+        ptrdiff_t slot = oldest;
+        for (int i = 0; i < frames.repeats; ++i, slot = after(slot))
+            for (int x = 0; x < width; x += LANES) store_pack(history + slot + x * AXES, LANES, load_pack<AXES>(dkl + x, ROW));
     }
 
     // The last channel filters the first axis.
-    static INLINE void accumulate(Pack<PLANES>& sum, const Pack<AXES>& frame, const float* taps) {
+    static INLINE Planes weigh(const Axes& frame, const float* taps, Planes sum) {
         EACH(i, PLANES) sum[i] += frame[i / CHANNELS * 3 + i % CHANNELS % 3] * taps[i % CHANNELS];
+        return sum;
     }
 
-    STEP void filter(float* history, float* out) const {
-        const ptrdiff_t ring = ptrdiff_t(slots) * SLOT, oldest = slots ? frames.position % slots * SLOT : 0;
-        const float* const taps = m.taps;
-        for (const float *now = dkl, *end = dkl + width; now < end; now += LANES, out += LANES, history += ring) {
-            Pack<PLANES> sum = {};
-            const Pack<AXES> frame = load_pack<AXES>(now, ROW);
-            if (!ring) {
-                accumulate(sum, frame, taps);
-            } else {  // the taps are symmetric, so frames are weighed in pairs, from both ends inwards
-                const Pack<AXES> ends = frame + load_pack<AXES>(history + oldest, LANES);
-                store_pack(history + oldest, LANES, frame);
-                accumulate(sum, ends, taps);
-                const float* tap = taps + CHANNELS;
-                for (ptrdiff_t early = oldest, late = oldest;; tap += CHANNELS) {
-                    early = early + SLOT == ring ? 0 : early + SLOT;
-                    late = (late ? late : ring) - SLOT;
-                    if (early == late) {
-                        accumulate(sum, load_pack<AXES>(history + early, LANES), tap);
-                        break;
-                    }
-                    accumulate(sum, load_pack<AXES>(history + early, LANES) + load_pack<AXES>(history + late, LANES), tap);
-                }
-            }
-            store_pack(out, ROW, sum);
+    // Adds every slot but `skipped`. The taps are symmetric, so frames are weighed in pairs, from both ends inwards.
+    INLINE Planes add_between(const float* history, ptrdiff_t skipped, Planes sum) const {
+        const float* taps = m.taps + CHANNELS;
+        ptrdiff_t early = after(skipped), late = before(skipped);
+        for (; early != late; early = after(early), late = before(late), taps += CHANNELS)
+            sum = weigh(load_pack<AXES>(history + early, LANES) + load_pack<AXES>(history + late, LANES), taps, sum);
+        return weigh(load_pack<AXES>(history + early, LANES), taps, sum);
+    }
+
+    STEP void filter_and_prepare(float* history, float* out, size_t next_row) const {
+        float* transients = history + ring;
+        const ptrdiff_t next = after(oldest);
+        for (const float *now = dkl, *end = dkl + width; now < end; now += LANES, out += LANES, history += AXES * LANES, transients += 2 * LANES) {
+            prefetch(transients, next_row * sizeof(float), 1);
+            const Axes frame = load_pack<AXES>(now, ROW), ends = frame + load_pack<AXES>(history + oldest, LANES);
+            store_pack(history + oldest, LANES, frame);
+            store_pack(out, ROW, add_between(history, oldest, weigh(ends, m.taps, {})));
+            const Planes sum = add_between(history, next, weigh(load_pack<AXES>(history + next, LANES), m.taps, {}));
+            EACH(i, PLANES) store(waiting(history + next, transients, i), sum[i]);
         }
+    }
+
+    STEP void complete(float* history, float* out, size_t next_row) const {
+        float *slot = history + oldest, *transients = history + ring;
+        for (const float *now = dkl, *end = dkl + width; now < end; now += LANES, out += LANES, slot += AXES * LANES, transients += 2 * LANES) {
+            prefetch(transients, next_row * sizeof(float), 1);
+            Planes sum;
+            EACH(i, PLANES) sum[i] = load(waiting(slot, transients, i));
+            const Axes frame = load_pack<AXES>(now, ROW);
+            store_pack(slot, LANES, frame);
+            store_pack(out, ROW, weigh(frame, m.taps, sum));
+        }
+    }
+
+    static INLINE float* waiting(float* slot, float* transients, int plane) {
+        const int side = plane / CHANNELS, channel = plane % CHANNELS;
+        return channel < 3 ? slot + (3 * side + channel) * LANES : transients + side * LANES;
     }
 };
 

@@ -14,30 +14,32 @@ struct FlushDenormals {
 };
 
 // With no buffer in the arena, this only lays the rows out.
-void score_tile(const Model& m, const Level& level, const Tile& tile, Arena& arena, double energy[CHANNELS]) {
+void score_tile(const Model& m, const Level& level, const Tile& tile, Arena& arena) {
     if (!level.frames) {
         Band band(m, level, tile, nullptr, arena);
-        if (arena.base) band.run(energy);
+        if (arena.base) band.run();
         return;
     }
     Front front(m, *level.frames, tile, arena);
     Band band(m, level, tile, &front, arena);
     if (!arena.base) return;
-    if (!level.frames->repeats) return band.run(energy);
+    if (!level.frames->repeats) return band.run();
     Prefetcher idle;
     for (int y = 0; y < tile.rows.size(); ++y) front.row(y, nullptr, idle);
 }
 
+size_t history_size(const Model& m, const Tile& tile) { return tile.rows.size() * Front::row_size(m, tile); }
+
 size_t scratch_size(const Model& m, const Level& level, const Tile& tile) {
     Arena arena{nullptr};
-    score_tile(m, level, tile, arena, nullptr);
+    score_tile(m, level, tile, arena);
     return arena.used;
 }
 
-void band(const Model& m, const Level& level, const Tile& tile, float* scratch, double energy[CHANNELS]) {
+void band(const Model& m, const Level& level, const Tile& tile, float* scratch) {
     [[maybe_unused]] const FlushDenormals flush;
     Arena arena{scratch};
-    score_tile(m, level, tile, arena, energy);
+    score_tile(m, level, tile, arena);
 }
 
 // The base band is a few pixels, so its vectors run across channels and most lanes are idle.
@@ -50,7 +52,8 @@ void base(const Model& m, const Level& level, double energy[CHANNELS]) {
             for (int x = 0; x < level.width; ++x) sum += __builtin_fmaxf(at(y, side * CHANNELS, x), m.luminance_floor);
         luminance[side] = float(sum / level.height / level.width);
     }
-    const Channels s = sensitivity(m.rows[level.band], knot_position(m, Pack<1>{all(luminance[1])})[0]);
+    int first = 0;
+    const Channels s = exp2(log2_sensitivity(m.rows[level.band], knot_position(m, Pack<1>{all(luminance[1])})[0], first));
     const Heat heat(m, level.band);
     for (int y = 0; y < level.height; ++y)
         for (int x = 0; x < level.width; ++x) {
@@ -88,6 +91,6 @@ void add_expanded(const Model& m, const float* coarse, float* fine, int height, 
 
 }  // namespace
 
-extern const Kernels KERNELS = {LANES, scratch_size, band, base, add_expanded};
+extern const Kernels KERNELS = {history_size, scratch_size, band, base, add_expanded};
 
 }  // namespace cvvdp

@@ -13,7 +13,7 @@ constexpr int KNOTS = 32;
 constexpr int WIDEST = 16;  // lanes in the widest vector
 constexpr int MARGIN = 16;  // how far a tile's own edge can reach into it, rounded up to whole vectors
 
-constexpr int TILE_WIDTH = 640;  // at most, without margins
+constexpr int TILE_WIDTH = 960;  // at most, without margins
 
 enum Transfer { SRGB, GAMMA, PQ, HLG, LINEAR };
 
@@ -72,7 +72,7 @@ struct Plane {
 
 struct Frames {  // the finest level's input
     Plane planes[2][3];
-    float* history;  // the tile's last length - 1 frames: [row][vector][slot][side][axis][lane]
+    float* history;  // the tile's last length - 1 frames, as `Front` lays them out
     int64_t position;
     int repeats;  // 0 to score this frame; else only store it, in this many slots
 };
@@ -84,12 +84,14 @@ struct Span {
 
 struct Tile {  // is scored as a small picture: its kept part, and margins that absorb its false edges
     Span rows, columns, kept_rows, kept_columns;
+    int column;
 };
 
 struct Level {
     int band, height, width;
     const Frames* frames;  // band 0
     const float* input;    // other bands: [height][PLANES][width]
+    float* energy;         // [column of tiles][height][CHANNELS]: the sum along each row
     float* coarser;        // the next band's input
     float* heat;           // [height][width], or null
     float* trace;          // [height][TRACED][width], or null
@@ -98,9 +100,9 @@ struct Level {
 constexpr int TRACED = 2 * PLANES + CHANNELS;  // the level, its contrast, the visual difference
 
 struct Kernels {
-    int lanes;
+    size_t (*history_size)(const Model&, const Tile&);
     size_t (*scratch_size)(const Model&, const Level&, const Tile&);
-    void (*band)(const Model&, const Level&, const Tile&, float* scratch, double energy[CHANNELS]);
+    void (*band)(const Model&, const Level&, const Tile&, float* scratch);
     void (*base)(const Model&, const Level&, double energy[CHANNELS]);
     void (*add_expanded)(const Model&, const float* coarse, float* fine, int height, int width, float* scratch);
 };

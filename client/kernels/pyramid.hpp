@@ -11,23 +11,28 @@ template <int N>
 INLINE void reduce_rows(const float* k, const float* const (&in)[5], int width, bool odd_level, float* lines, float* out) {
     const float k0 = k[0], k1 = k[1], k2 = k[2];
     const auto weigh = [=](V a, V b, V c, V d, V e) { return (a + e) * k0 + (b + d) * k1 + c * k2; };
-    for (int x = 0; x < width; x += LANES)
+    constexpr int ODD = ROW / 2 / WIDEST * WIDEST;  // a line holds its even samples, and from here its odd ones
+    const auto down = [&](ptrdiff_t at) { return weigh(load(in[0] + at), load(in[1] + at), load(in[2] + at), load(in[3] + at), load(in[4] + at)); };
+    for (ptrdiff_t x = 0; 2 * x < width; x += LANES)
         EACH(i, N) {
-            const ptrdiff_t at = ptrdiff_t(x) + i * ROW;
-            store(lines + at, weigh(load(in[0] + at), load(in[1] + at), load(in[2] + at), load(in[3] + at), load(in[4] + at)));
+            const V left = down(i * ROW + 2 * x), right = down(i * ROW + 2 * x + LANES);
+            store(lines + i * ROW + x, evens(left, right));
+            store(lines + i * ROW + ODD + x, odds(left, right));
         }
     EACH(i, N) {
-        float* line = lines + i * ROW;
-        line[-1] = line[0];
-        line[-2] = line[1];
+        const auto at = [&](int x) -> float& { return lines[i * ROW + (x & 1) * ODD + (x >> 1)]; };
+        at(-1) = at(0);
+        at(-2) = at(1);
         // The last column's edge term follows the parity of the level's height, as in the published metric.
-        const float edge = odd_level ? line[width - 1] * (k1 / k0) + line[width - 2] : line[width - 1];
-        line[width] = width % 2 ? 0 : edge;
-        line[width + 1] = edge;
+        const float edge = odd_level ? at(width - 1) * (k1 / k0) + at(width - 2) : at(width - 1);
+        at(width) = width % 2 ? 0 : edge;
+        at(width + 1) = edge;
     }
-    const auto across = [=](const float* p) { return weigh(load(p - 2), load(p - 1), load(p), load(p + 1), load(p + 2)); };
-    for (int x = 0; 2 * x < width; x += LANES)
-        EACH(i, N) store(out + i * ROW + x, evens(across(lines + i * ROW + 2 * x), across(lines + i * ROW + 2 * x + LANES)));
+    for (ptrdiff_t x = 0; 2 * x < width; x += LANES)
+        EACH(i, N) {
+            const float *even = lines + i * ROW + x, *odd = even + ODD;
+            store(out + i * ROW + x, weigh(load(even - 1), load(odd - 1), load(even), load(odd), load(even + 1)));
+        }
 }
 
 template <int N>

@@ -61,6 +61,7 @@ INLINE V pick(V a, V b, I index) {
 }
 
 INLINE V evens(V a, V b) { return pick(a, b, lane_numbers() * 2); }
+INLINE V odds(V a, V b) { return pick(a, b, lane_numbers() * 2 + 1); }
 
 // Stores a0 b0 a1 b1 ...
 INLINE void store_interleaved(float* p, V a, V b) {
@@ -68,6 +69,13 @@ INLINE void store_interleaved(float* p, V a, V b) {
     store(p, pick(a, b, index));
     store(p + LANES, pick(a, b, index + LANES / 2));
 }
+
+// table[index[i] mod LANES], in one instruction.
+#if defined(__AVX512F__)
+INLINE V permute(V table, I index) { return _mm512_maskz_permutexvar_ps(0xffff, (__m512i)index, table); }
+#elif defined(__AVX2__)
+INLINE V permute(V table, I index) { return _mm256_permutevar8x32_ps(table, (__m256i)index); }
+#endif
 
 // Reads table[index[i]] from any number of tables. Neighbouring pixels mostly have neighbouring indices, and then one
 // load and one permutation do the work of a gather. Tables must be readable for LANES entries from `first`.
@@ -80,15 +88,13 @@ struct Lookup {
 #if defined(__AVX512F__)
         close = !_mm512_test_epi32_mask((__m512i)offset, _mm512_set1_epi32(-LANES));
 #elif defined(__AVX2__)
-        close = LANES == 8 && _mm256_testz_si256(*(const __m256i*)&offset, _mm256_set1_epi32(-LANES));
+        close = _mm256_testz_si256((__m256i)offset, _mm256_set1_epi32(-LANES));
 #endif
     }
 
     INLINE V near(const float* table) const {
-#if defined(__AVX512F__)
-        return _mm512_permutexvar_ps((__m512i)offset, load(table + first));
-#elif defined(__AVX2__)
-        return _mm256_permutevar8x32_ps(load(table + first), (__m256i)offset);
+#if defined(__AVX2__)
+        return permute(load(table + first), offset);
 #else
         return far(table);
 #endif
@@ -191,18 +197,23 @@ public:
     Raise() = default;
     explicit Raise(const Power& p)
         : least(all(p.least)), most(all(p.most)), terms(spread<Power::DEGREE + 1>(p.terms)), power(&p),
-          fine(load(p.fine)), coarse(load(p.coarse)) {}
+          fine(load(p.fine)), coarse(load(p.coarse)), fractions(fine * p.octaves[120 % 64]) {}
 
     V least, most;
 
     // For x from `least` to `most`; with `apart`, each vector has the next Raise of an array.
     template <int apart = 0, int N>
     INLINE Pack<N> of(const Pack<N>& x) const {
-        Pack<N> m, y;
-        EACH(i, N) m[i] = (V)(((I)x[i] & 0x7fffff) | 0x3f800000);
-        EACH(i, N) y[i] = this[i * apart].terms[Power::DEGREE];
-        EACH(k, Power::DEGREE) EACH(i, N) y[i] = y[i] * m[i] + this[i * apart].terms[Power::DEGREE - 1 - k];
-        EACH(i, N) y[i] *= this[i * apart].octaves((I)x[i]);
+        Pack<N> y = of_mantissa<apart>(x);
+        EACH(i, N) y[i] *= this[i * apart].octaves((I)x[i], false);
+        return y;
+    }
+
+    // For x from 2^-7 to under 2, which one table covers.
+    template <int N>
+    INLINE Pack<N> of_fraction(const Pack<N>& x) const {
+        Pack<N> y = of_mantissa<0>(x);
+        EACH(i, N) y[i] *= octaves((I)x[i], true);
         return y;
     }
 
@@ -211,13 +222,20 @@ public:
 private:
     Pack<Power::DEGREE + 1> terms;
     const Power* power;
-    V fine, coarse;
+    V fine, coarse, fractions;
 
-    INLINE V octaves(I bits) const {
-#if defined(__AVX512F__)
-        return _mm512_permutexvar_ps((__m512i)(bits >> 23), fine) * _mm512_permutexvar_ps((__m512i)(bits >> 26), coarse);
-#elif defined(__AVX2__)
-        return _mm256_permutevar8x32_ps(fine, (__m256i)(bits >> 23)) * _mm256_permutevar8x32_ps(coarse, (__m256i)(bits >> 26));
+    template <int apart, int N>
+    INLINE Pack<N> of_mantissa(const Pack<N>& x) const {
+        Pack<N> m, y;
+        EACH(i, N) m[i] = (V)(((I)x[i] & 0x7fffff) | 0x3f800000);
+        EACH(i, N) y[i] = this[i * apart].terms[Power::DEGREE];
+        EACH(k, Power::DEGREE) EACH(i, N) y[i] = y[i] * m[i] + this[i * apart].terms[Power::DEGREE - 1 - k];
+        return y;
+    }
+
+    INLINE V octaves(I bits, [[maybe_unused]] bool fraction) const {
+#if defined(__AVX2__)
+        return fraction ? permute(fractions, bits >> 23) : permute(fine, bits >> 23) * permute(coarse, bits >> 26);
 #else
         V result = {};
         EACH(i, LANES) result[i] = power->octaves[bits[i] >> 23 & 63];

@@ -13,14 +13,16 @@ INLINE Pack<N> knot_position(const Model& m, const Pack<N>& luminance) {
     return clamp((log2(luminance) - m.knot_origin) * m.knot_density, 0, KNOTS - 1);
 }
 
-INLINE Channels sensitivity(const Row& row, V position) {
+// log2 S. `first` is the window of knots that served the last vector: keeping it spares a wait on this one's values.
+INLINE Channels log2_sensitivity(const Row& row, V position, int& first) {
     const I whole = __builtin_convertvector(position, I) & (KNOTS - 1);
     const V fraction = position - __builtin_convertvector(whole, V);
-    const Lookup lookup(whole, most(whole[0] - LANES / 2, 0));
+    Lookup lookup(whole, first);
+    if (__builtin_expect(!lookup.close, 0)) lookup = Lookup(whole, first = most((whole[0] + whole[LANES - 1] + 1 - LANES) / 2, 0));
     Channels log2_s;
-    if (lookup.close) EACH(c, CHANNELS) log2_s[c] = lookup.near(row.start[c]) + lookup.near(row.rise[c]) * fraction;
+    if (__builtin_expect(lookup.close, 1)) EACH(c, CHANNELS) log2_s[c] = lookup.near(row.start[c]) + lookup.near(row.rise[c]) * fraction;
     else EACH(c, CHANNELS) log2_s[c] = lookup.far(row.start[c]) + lookup.far(row.rise[c]) * fraction;
-    return exp2(log2_s);
+    return log2_s;
 }
 
 class Masking {

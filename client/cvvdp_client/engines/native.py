@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from itertools import groupby, islice
 
 import numpy as np
@@ -17,8 +18,14 @@ from cvvdp_core import bands, contract, csf, pooling
 from cvvdp_core.calibration import EPSILON
 from cvvdp_core.plan import Plan
 
-# A tile's rolling rows fit in a core's own cache. Its height only decides how many threads can share a frame.
-TILE = (544, _native.TILE_WIDTH)
+_LEAST_ROWS = 64  # of a tile; its margins add 20
+
+
+def tile_size(plan: Plan, threads: int) -> tuple[int, int]:
+    """Tiles enough that every thread finds one whose previous frame is done. Their width never depends on that."""
+    columns = -(-plan.width // _native.TILE_WIDTH)
+    parts = 1 if threads == 1 else -(-(threads + 1) // columns)
+    return max(-(-plan.height // parts), _LEAST_ROWS), _native.TILE_WIDTH
 
 
 def kernel_inputs(plan: Plan) -> dict[str, np.ndarray]:
@@ -49,19 +56,24 @@ def _aligned_zeros(count: int) -> np.ndarray:
 
 
 class Workspace:
-    """The levels of one frame, and on request their heat and their intermediate values."""
+    """The levels of one frame, each row's sum of squares, and on request their heat and intermediate values."""
 
-    def __init__(self, plan: Plan, heat: bool = False, trace: bool = False) -> None:
-        self.sizes = [(-(-plan.height >> band), -(-plan.width >> band)) for band in range(plan.bands + 1)]
-        self.levels = {band: np.empty((h, _native.PLANES, w), np.float32) for band, (h, w) in enumerate(self.sizes) if band}
-        self.heat = [np.empty(size, np.float32) if heat else None for size in self.sizes]
-        self.trace = [np.empty((h, _native.TRACED, w), np.float32) if trace else None for h, w in self.sizes]
+    def __init__(self, stream: "Stream", heat: bool = False, trace: bool = False) -> None:
+        plan, empty = stream.plan, partial(np.empty, dtype=np.float32)
+        self.sizes = sizes = [(-(-plan.height >> band), -(-plan.width >> band)) for band in range(plan.bands + 1)]
+        self.levels = {band: empty((h, _native.PLANES, w)) for band, (h, w) in enumerate(sizes) if band}
+        self.energy = [empty((stream.kernels.tile_columns(band), h, 4)) for band, (h, _) in enumerate(sizes[:-1])]
+        self.heat = [empty(size) if heat else None for size in sizes]
+        self.trace = [empty((h, _native.TRACED, w)) if trace else None for h, w in sizes]
+
+    def outputs(self, band: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray | None]:
+        return self.levels[band + 1], self.energy[band], self.heat[band], self.trace[band]
 
 
 class Stream:
     """The state of one clip. Tiles may run side by side, but each must see the frames in order."""
 
-    def __init__(self, plan: Plan, instruction_set: str, tile: tuple[int, int] = TILE) -> None:
+    def __init__(self, plan: Plan, instruction_set: str, tile: tuple[int, int]) -> None:
         self.plan = plan
         self.kernels = _native.Kernels(kernel_inputs(plan), instruction_set, *tile)
         self.tiles = range(self.kernels.tile_count(0))
@@ -74,19 +86,18 @@ class Stream:
             self.kernels.remember(tile, *same[0], self._history[tile], position, len(same))
             position += len(same)
 
-    def finest(self, tile: int, pair: Pair, position: int, work: Workspace) -> list[float]:
-        return self.kernels.finest(tile, *pair, self._history[tile], position, work.levels[1], work.heat[0], work.trace[0])
+    def finest(self, tile: int, pair: Pair, position: int, work: Workspace) -> None:
+        self.kernels.finest(tile, *pair, self._history[tile], position, *work.outputs(0))
 
-    def finish(self, finest: list[list[float]], work: Workspace) -> Output:
-        """Score the other levels, once every tile of the finest is done. Sums go in tile order, on any thread."""
+    def finish(self, work: Workspace) -> Output:
+        """Score the other levels, once every tile of the finest is done. Rows are summed in order, on any thread."""
         kernels, last = self.kernels, self.plan.bands
-        energies = [finest]
         for band in range(1, last):
-            arrays = work.levels[band], work.levels[band + 1], work.heat[band], work.trace[band]
-            energies.append([kernels.band(band, tile, *arrays) for tile in range(kernels.tile_count(band))])
-        energies.append([kernels.base(work.levels[last], work.heat[last], work.trace[last])])
-        means = np.stack([np.sum(tiles, 0) / (h * w) for tiles, (h, w) in zip(energies, work.sizes, strict=True)], 1)
-        features = pooling.spow(means, 0.5).astype(np.float32)[:, None]
+            for tile in range(kernels.tile_count(band)):
+                kernels.band(band, tile, work.levels[band], *work.outputs(band))
+        base = kernels.base(work.levels[last], work.heat[last], work.trace[last])
+        sums = np.array([*(rows.sum((0, 1), float) for rows in work.energy), base])
+        features = pooling.spow(sums.T / np.prod(work.sizes, 1), 0.5).astype(np.float32)[:, None]
         maps = [heat for heat in work.heat if heat is not None]
         if not maps:
             return Output(features)
@@ -102,22 +113,22 @@ class _Frame:
     def __init__(self, stream: Stream, pair: Pair, position: int, work: Workspace, before: list[threading.Event]) -> None:
         self._stream, self._pair, self._position, self.work, self._before = stream, pair, position, work, before
         self.done = [threading.Event() for _ in stream.tiles]
-        self._energies: dict[int, list[float]] = {}
+        self._left = len(stream.tiles)
         self._lock = threading.Lock()
         self.tasks: list[Future[Output | None]] = []
 
     def tile(self, tile: int) -> Output | None:
         self._before[tile].wait()  # that task was queued earlier, so it is running or done
         try:
-            energy = self._stream.finest(tile, self._pair, self._position, self.work)
+            self._stream.finest(tile, self._pair, self._position, self.work)
         finally:
             self.done[tile].set()
         with self._lock:
-            self._energies[tile] = energy
-            if len(self._energies) < len(self.done):
+            self._left -= 1
+            if self._left:
                 return None
         self._pair = (), ()
-        return self._stream.finish([self._energies[tile] for tile in self._stream.tiles], self.work)
+        return self._stream.finish(self.work)
 
     def output(self) -> Output:
         return next(output for output in [task.result() for task in self.tasks] if output is not None)
@@ -126,13 +137,13 @@ class _Frame:
 class NativeEngine:
     name = "native"
 
-    def __init__(self, threads: int, instruction_set: str | None = None, tile: tuple[int, int] = TILE) -> None:
+    def __init__(self, threads: int, instruction_set: str | None = None, tile: tuple[int, int] | None = None) -> None:
         available = _native.instruction_sets()
         self.instruction_set = instruction_set or os.environ.get("CVVDP_INSTRUCTION_SET") or available[0]
         if self.instruction_set not in available:
             raise EngineError(f"this processor has the instruction sets {', '.join(available)}, not {self.instruction_set}")
         self.device = f"cpu ({self.instruction_set})"
-        self._tile = tile
+        self._threads, self._tile = threads, tile
         self._pool = ThreadPoolExecutor(threads, "cvvdp-native")
         self._depth = 2 + min(threads // 4, 4)  # frames in flight; coarse levels are a fifth of the work
 
@@ -141,7 +152,7 @@ class NativeEngine:
 
     def run(self, plan: Plan, pairs: Iterator[Pair], heat: bool, warn: Warn) -> Outputs:
         check_memory(self, plan)
-        stream = Stream(plan, self.instruction_set, self._tile)
+        stream = Stream(plan, self.instruction_set, self._tile or tile_size(plan, self._threads))
         before = [threading.Event() for _ in stream.tiles]
         if warm := list(islice(pairs, plan.history)):
             list(self._pool.map(stream.warm_up, stream.tiles, [warm] * len(before)))
@@ -154,7 +165,7 @@ class NativeEngine:
             if len(flying) == self._depth:
                 output, work = flying[0].output(), flying.popleft().work
             else:
-                work = Workspace(plan, heat)
+                work = Workspace(stream, heat)
             frame = _Frame(stream, pair, position, work, before)
             frame.tasks = [self._pool.submit(frame.tile, tile) for tile in stream.tiles]
             flying.append(frame)

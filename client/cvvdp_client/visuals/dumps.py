@@ -32,7 +32,8 @@ class Tracer:
 
         engine = native.NativeEngine(1)
         check_memory(engine, plan, extra=400 * plan.height * plan.width)
-        self._stream, self._work = native.Stream(plan, engine.instruction_set), native.Workspace(plan, trace=True)
+        self._stream = native.Stream(plan, engine.instruction_set, native.tile_size(plan, 1))
+        self._work = native.Workspace(self._stream, trace=True)
         self._position = plan.history
 
     def warm_up(self, pairs: list[Pair]) -> None:
@@ -42,7 +43,9 @@ class Tracer:
     def __call__(self, pair: Pair) -> list[np.ndarray]:
         """For each level, [5, 4, height, width]: both sides' Gaussian level, both sides' contrast, and D."""
         stream, work = self._stream, self._work
-        stream.finish([stream.finest(tile, pair, self._position, work) for tile in stream.tiles], work)
+        for tile in stream.tiles:
+            stream.finest(tile, pair, self._position, work)
+        stream.finish(work)
         self._position += 1
         return [np.moveaxis(t, 1, 0).reshape(5, 4, len(t), -1) for t in work.trace if t is not None]
 
