@@ -35,7 +35,10 @@ function(add_kernels name lanes)
   # Sums keep their order. These only let a comparison become one min or max instruction, and fuse multiply-adds.
   target_compile_options(${name} PRIVATE $<IF:$<BOOL:${CVVDP_SANITIZE}>,-O1,-O3> -Wall -Wextra -Wno-psabi
     -fvisibility=hidden -ffinite-math-only -fno-signed-zeros -fno-math-errno -ffp-contract=fast
-    $<$<CXX_COMPILER_ID:GNU>:-fno-tree-ter> ${ARGN})
+    ${ARGN})
+  if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND NOT CVVDP_SANITIZE)  # keep independent chains interleaved, as written
+    target_compile_options(${name} PRIVATE -fno-tree-ter -fschedule-insns -fsched-pressure)
+  endif()
   target_link_libraries(_native PRIVATE ${name})
 endfunction()
 

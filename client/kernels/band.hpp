@@ -145,6 +145,12 @@ private:
         }
     }
 
+    template <int k>
+    static INLINE V blur_at(const float* p, const Pack<BLUR_RADIUS + 1>& taps) {
+        if constexpr (k == 0) return load(p) * taps[0];
+        else return (load_near<-k>(p) + load_near<k>(p)) * taps[k] + blur_at<k - 1>(p, taps);
+    }
+
     STEP void blur_across(float* in, float* out) {
         if (!blurs) return copy(out, in, (CHANNELS - 1) * ROW + width);
         for (float* row = in; row < in + CHANNELS * ROW; row += ROW)
@@ -153,9 +159,7 @@ private:
         Prefetcher ahead = prefetcher;
         for (ptrdiff_t x = kept.first, end = kept.end; x < end; x += LANES) {
             ahead.fetch<4>();
-            Channels sum = load_pack<CHANNELS>(in + x, ROW) * taps[0];
-            EACH(k, BLUR_RADIUS) sum = (load_pack<CHANNELS>(in + x - k - 1, ROW) + load_pack<CHANNELS>(in + x + k + 1, ROW)) * taps[k + 1] + sum;
-            store_pack(out + x, ROW, sum);
+            EACH(c, CHANNELS) store(out + c * ROW + x, blur_at<BLUR_RADIUS>(in + c * ROW + x, taps));
         }
         prefetcher = ahead;
     }

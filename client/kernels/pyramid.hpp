@@ -15,9 +15,8 @@ INLINE void reduce_rows(const float* k, const float* const (&in)[5], int width, 
     const auto down = [&](ptrdiff_t at) { return weigh(load(in[0] + at), load(in[1] + at), load(in[2] + at), load(in[3] + at), load(in[4] + at)); };
     for (ptrdiff_t x = 0; 2 * x < width; x += LANES)
         EACH(i, N) {
-            const V left = down(i * ROW + 2 * x), right = down(i * ROW + 2 * x + LANES);
-            store(lines + i * ROW + x, evens(left, right));
-            store(lines + i * ROW + ODD + x, odds(left, right));
+            float* even = lines + i * ROW + x;
+            store_apart(even, even + ODD, down(i * ROW + 2 * x), down(i * ROW + 2 * x + LANES));
         }
     EACH(i, N) {
         const auto at = [&](int x) -> float& { return lines[i * ROW + (x & 1) * ODD + (x >> 1)]; };

@@ -60,14 +60,40 @@ INLINE V pick(V a, V b, I index) {
 #endif
 }
 
-INLINE V evens(V a, V b) { return pick(a, b, lane_numbers() * 2); }
-INLINE V odds(V a, V b) { return pick(a, b, lane_numbers() * 2 + 1); }
+// Stores the even and the odd elements of a followed by b.
+INLINE void store_apart(float* even, float* odd, V a, V b) {
+#if defined(__AVX2__) && !defined(__AVX512F__)  // GCC would cross the halves of a register twice as often
+    const V low = _mm256_insertf128_ps(a, _mm256_castps256_ps128(b), 1), high = _mm256_permute2f128_ps(a, b, 0x31);
+    store(even, _mm256_shuffle_ps(low, high, 0x88));
+    store(odd, _mm256_shuffle_ps(low, high, 0xdd));
+#else
+    store(even, pick(a, b, lane_numbers() * 2));
+    store(odd, pick(a, b, lane_numbers() * 2 + 1));
+#endif
+}
 
 // Stores a0 b0 a1 b1 ...
 INLINE void store_interleaved(float* p, V a, V b) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    const V low = _mm256_unpacklo_ps(a, b), high = _mm256_unpackhi_ps(a, b);
+    store(p, _mm256_insertf128_ps(low, _mm256_castps256_ps128(high), 1));
+    store(p + LANES, _mm256_permute2f128_ps(low, high, 0x31));
+#else
     const I index = (lane_numbers() >> 1) + (lane_numbers() & 1) * LANES;
     store(p, pick(a, b, index));
     store(p + LANES, pick(a, b, index + LANES / 2));
+#endif
+}
+
+// load(p + offset). A load that straddles two vectors costs double, so AVX2 shifts between loads at multiples of 4;
+// all but the two farthest, which balances the ports for loads and for arithmetic.
+template <int offset>
+INLINE V load_near(const float* p) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    constexpr int shift = offset & 3, base = offset - shift;
+    if constexpr (shift != 0 && offset > -5) return (V)_mm256_alignr_epi8((__m256i)load(p + base + 4), (__m256i)load(p + base), 4 * shift);
+#endif
+    return load(p + offset);
 }
 
 // table[index[i] mod LANES], in one instruction.
