@@ -12,7 +12,7 @@ from cvvdp_core.plan import Plan
 VERSION = 1
 ENSEMBLE = "cvvdp"
 SIDES = ("test", "ref")
-WHOLE = 2**40  # a strip size that no frame reaches
+WHOLE = 2**20  # a tile size that no frame reaches
 MAX_BLOCK = 256  # frames
 MAX_HISTORY = 2**31  # pixels in all slots, of 24 bytes each
 REFUSAL = "refused: "  # starts the name of each node that checks an input
@@ -59,10 +59,10 @@ MASKING = {
     "mask_cross": _floats(4, 4),
     "mask_limit": _floats(1),
 }
-_STRIP = {"strip": _ints(1)}
+_TILE = {"tile": _ints(1)}
 _DKL = {"dkl": _floats(2, -1, 3, -1, -1)}
 _CHANNELS = {"channels": _floats(2, -1, -1), "size": _ints(2)}
-_SPATIAL = {**_CHANNELS, "sensitivity": _floats(-1, 4, len(LUMINANCES)), **MASKING, **_STRIP}
+_SPATIAL = {**_CHANNELS, "sensitivity": _floats(-1, 4, len(LUMINANCES)), **MASKING, **_TILE}
 _FEATURES = _floats(4, -1, -1)
 _CONTROL = Tensor("int32", (1,))  # Triton's control inputs cannot be 64-bit
 START = "start"
@@ -79,13 +79,13 @@ STAGES = {
         {
             **{f"{side}_{name}": tensor for side in SIDES for name, tensor in (SAMPLES | DECODING).items()},
             **EMISSION,
-            **_STRIP,
+            **_TILE,
             "contract": _ints(1),
         },
         _DKL,
     ),
     "temporal": Stage(
-        {**_DKL, "taps": _floats(4, -1), "position": _ints(1), "slots": _ints(1), START: _CONTROL, **STATE},
+        {**_DKL, "taps": _floats(4, -1), "position": _ints(1), "scored": _ints(1), "slots": _ints(1), START: _CONTROL, **STATE},
         {**_CHANNELS, "frames_seen": _ints(1), **{f"next_{name}": tensor for name, tensor in STATE.items()}},
     ),
     "spatial": Stage(_SPATIAL, {"features": _FEATURES}),
@@ -97,10 +97,10 @@ STAGES = {
 INPUTS = {name: tensor for stage in STAGES.values() for name, tensor in stage.inputs.items()}
 
 
-def plan_inputs(plan: Plan, block: int, strip: int) -> dict[str, np.ndarray]:
+def plan_inputs(plan: Plan, block: int, tile: int) -> dict[str, np.ndarray]:
     """The inputs that stay the same through a clip sent in blocks of up to `block` frames.
 
-    The graphs work through a frame in strips of about `strip` pixels, which keeps a CPU in its cache.
+    The graphs work through a frame in tiles of up to `tile` pixels a side, which keeps a CPU in its cache.
     """
     values = {
         **{f"{side}_{name}": value for side in SIDES for name, value in getattr(plan, side)._asdict().items()},
@@ -111,15 +111,19 @@ def plan_inputs(plan: Plan, block: int, strip: int) -> dict[str, np.ndarray]:
         "heat_weights": plan.heat_weights,
         "heat_norm": plan.heat_norm,
         "slots": [plan.history + block],
-        "strip": [strip],
+        "tile": [tile],
         "contract": [VERSION],
     }
     return {name: np.ascontiguousarray(value, INPUTS[name].dtype) for name, value in values.items()}
 
 
-def block_inputs(pairs: Sequence[tuple[Frame, Frame]], position: int) -> dict[str, np.ndarray]:
-    """The inputs for one block. `position` counts the frames before it, warm-up frames included."""
-    values = {"position": np.array([position], np.int64)}
+def time_inputs(position: int, scored: bool = True) -> dict[str, np.ndarray]:
+    """Where a block stands. `position` counts the frames before it, warm-up frames included."""
+    return {"position": np.array([position], np.int64), "scored": np.array([scored], np.int64)}
+
+
+def frame_inputs(pairs: Sequence[tuple[Frame, Frame]]) -> dict[str, np.ndarray]:
+    values: dict[str, np.ndarray] = {}
     for index, side in enumerate(SIDES):
         packed = _pack([pair[index] for pair in pairs])
         values |= {f"{side}_{name}": value for name, value in zip(SAMPLES, packed, strict=True)}

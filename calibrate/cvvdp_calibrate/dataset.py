@@ -53,7 +53,7 @@ class RatedPair:
             inputs = contract.plan_inputs(plan, 1, contract.WHOLE)
             for pair in islice(comparison.padded(comparison.pairs), first, first + plan.history + count):
                 with torch.no_grad():
-                    frames.append(DisplayStage()(*arguments("display", inputs | contract.block_inputs([pair], 0))))
+                    frames.append(DisplayStage()(*arguments("display", inputs | contract.frame_inputs([pair]))))
         return Piece(frames, plan.taps, comparison.display.pixels_per_degree)
 
 

@@ -19,8 +19,3 @@ def spow(x: Tensor, p: Tensor, epsilon: float = EPSILON) -> Tensor:
 def mix(matrix: Tensor, x: Tensor) -> Tensor:
     """Apply `matrix` [out, in] to the channels of x [batch, in, height, width]."""
     return torch.matmul(matrix, x.reshape(x.shape[0], x.shape[1], -1)).reshape(x.shape[0], -1, x.shape[2], x.shape[3])
-
-
-def strip_rows(strip: int, frames: int, width: int) -> int:
-    """The even number of rows that hold about `strip` pixels; never so few that margins outweigh them."""
-    return 2 * max(strip // (2 * frames * width), 32)

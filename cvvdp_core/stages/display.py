@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from cvvdp_core.stages.arithmetic import mix, power, strip_rows
+from cvvdp_core.stages.arithmetic import mix, power
 from cvvdp_core.stages.decoding import Source, centred_planes
 
 
@@ -71,10 +71,10 @@ def both_sides(planes: tuple[Tensor, Tensor], test: Source, ref: Source, emissio
 class DisplayStage(nn.Module):
     """Samples of both sides → DKL [2, frame, 3, height, width]."""
 
-    def forward(self, test: Source, ref: Source, emission: Emission, strip: Tensor, contract: Tensor) -> Tensor:
+    def forward(self, test: Source, ref: Source, emission: Emission, tile: Tensor, contract: Tensor) -> Tensor:
         test_planes, ref_planes = centred_planes(test), centred_planes(ref)
         height = ref_planes.shape[2]
-        rows = strip_rows(int(strip[0]), ref_planes.shape[0], ref_planes.shape[3])
+        rows = max(int(tile[0]) * int(tile[0]) // (ref_planes.shape[0] * ref_planes.shape[3]), 1)
         if rows >= height:
             dkl = both_sides((test_planes, ref_planes), test, ref, emission)
         else:

@@ -51,7 +51,7 @@ class TemporalStage(nn.Module):
         self.filter = TemporalFilter()
 
     def forward(
-        self, dkl: Tensor, taps: Tensor, position: Tensor, slots: Tensor, start: Tensor, history: Tensor, seen: Tensor
+        self, dkl: Tensor, taps: Tensor, position: Tensor, scored: Tensor, slots: Tensor, start: Tensor, history: Tensor, seen: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         _, frames, _, height, width = dkl.shape
         if int(start[0]) > 0:
@@ -61,6 +61,10 @@ class TemporalStage(nn.Module):
         else:
             next_history = store(history, dkl, int(position[0]))
             count = seen + frames
-        ring = next_history.reshape(2, int(slots[0]), 3, height, width)
+        if int(scored[0]) > 0:
+            ring = next_history.reshape(2, int(slots[0]), 3, height, width)
+            channels = self.filter(ring, taps, int(position[0]), frames)
+        else:  # warm-up frames are only stored
+            channels = taps[:2, :1].unsqueeze(2)
         size = torch.tensor([height, width], device=dkl.device)
-        return self.filter(ring, taps, int(position[0]), frames), size, count, next_history, count.clone()
+        return channels, size, count, next_history, count.clone()

@@ -37,7 +37,7 @@ def _example() -> dict[str, np.ndarray]:
     frame = (np.zeros((8, 8), np.uint8),) * 3
     values = {name: np.ones([size if size > 0 else 8 for size in dims], dtype) for name, (dtype, dims) in contract.INPUTS.items()}
     values |= {"channels": np.ones((2, 4, 64), np.float32), "size": np.array([8, 8])}
-    return values | contract.plan_inputs(plan, 8, contract.WHOLE) | contract.block_inputs([(frame, frame)], 0)
+    return values | contract.plan_inputs(plan, 8, contract.WHOLE) | contract.frame_inputs([(frame, frame)])
 
 
 def export(stage: str) -> onnx.ModelProto:

@@ -12,6 +12,7 @@ from cvvdp_core.display import TRANSFERS
 from cvvdp_core.plan import MAX_FPS, MAX_SIDE, MIN_SIDE
 from cvvdp_core.temporal import filter_length
 
+_LEAST_TILE = 32
 Operand = str | int | list[int]
 
 
@@ -52,6 +53,7 @@ class _Guards:
 
 def _display(g: _Guards) -> list[str]:
     g.within("contract version", "contract", contract.VERSION, contract.VERSION)
+    g.within("tile size", "tile", _LEAST_TILE, contract.WHOLE)
     g.within("transfer", "transfer", 0, len(TRANSFERS) - 1)
     for side in contract.SIDES:
         g.within(f"{side} depth", f"{side}_depth", 1, 4)
@@ -85,7 +87,8 @@ def _spatial(g: _Guards) -> list[str]:
     smallest = g.op("Gather", [2**n for n in range(MAX_BANDS + 2)], g.op("Add", levels, g.passed))
     g.within("height for that band count", g.item("size", 0), smallest, MAX_SIDE)
     g.within("width for that band count", g.item("size", 1), smallest, MAX_SIDE)
-    return ["strip"]
+    g.within("tile size", "tile", _LEAST_TILE, contract.WHOLE)
+    return ["tile"]
 
 
 def add_guards(graph: onnx.GraphProto, stage: str) -> None:

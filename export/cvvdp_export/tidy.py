@@ -54,6 +54,15 @@ def _tidy(
         constant(tensor.name, tensor)
     kept: list[onnx.NodeProto] = []
     seen: dict[tuple[object, ...], list[str]] = {}
+    slices: dict[str, onnx.NodeProto] = {}
+
+    def _are_apart(first: onnx.NodeProto, second: onnx.NodeProto) -> bool:
+        """Whether two slices take steps of 1 along two different axes."""
+        if not all(len(node.input) == 5 and set(node.input[3:]) <= constants.keys() for node in (first, second)):
+            return False
+        (a, a_step), (b, b_step) = ([onnx.numpy_helper.to_array(constants[n]).item() for n in node.input[3:]] for node in (first, second))
+        return bool(a_step == b_step == 1 and 0 <= a < b)
+
     for node in graph.node:
         node.input[:] = [names.get(name, name) for name in node.input]
         node.doc_string = ""
@@ -70,6 +79,11 @@ def _tidy(
                 feed = {name: onnx.numpy_helper.to_array(constants[name]) for name in node.input}
                 constant(first, onnx.numpy_helper.from_array(ReferenceEvaluator(node).run(None, feed)[0]))  # type: ignore[index]
                 continue
+        if node.op_type == "Slice" and (earlier := slices.get(node.input[0])) and _are_apart(earlier, node):
+            for index in range(1, 4):  # one copy in place of two
+                kept.append(onnx.helper.make_node("Concat", [earlier.input[index], node.input[index]], [f"v{next(ids)}"], axis=0))
+                node.input[index] = kept[-1].output[0]
+            node.input[:] = [earlier.input[0], *node.input[1:4]]
         for inner in subgraphs(node):
             _tidy(inner, names, constants, ids, top=False)
         for name in node.output:
@@ -77,6 +91,8 @@ def _tidy(
         node.output[:] = seen[key] = [names[name] for name in node.output]
         node.name = node.output[0]
         kept.append(node)
+        if node.op_type == "Slice":
+            slices[node.output[0]] = node
 
     for value in graph.output:
         value.name = names.get(value.name, value.name)

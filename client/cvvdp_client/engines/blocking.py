@@ -6,15 +6,15 @@ from cvvdp_core.plan import Plan
 # Bytes for each pixel of a frame. docs/capacity.md derives them.
 SLOT_BYTES = 24  # one slot of the history
 WHOLE_BYTES = 400  # the working tensors, when a frame is taken whole
-STRIPPED_BYTES = 170  # and when it is taken in strips
+TILED_BYTES = 170  # and when it is taken in tiles
 DEFAULT_GPU_MEM = 4.0  # GB
-CPU_STRIP = 2**18  # pixels
+CPU_TILE = 216  # pixels a side
 _MOST = 16  # frames: beyond this a block only adds delay
 
 
 def cpu_block(plan: Plan) -> int:
     """Small frames go several at a time, to spread the cost of each operator's call."""
-    return max(min(CPU_STRIP // (plan.height * plan.width), _MOST, plan.history), 1)
+    return max(min(2 * CPU_TILE**2 // (plan.height * plan.width), _MOST, plan.history), 1)
 
 
 def gpu_bytes(plan: Plan, block: int) -> int:

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from operator import is_not
 from typing import Any
 
 import numpy as np
@@ -38,12 +39,12 @@ class OnnxEngine:
         self._threads = threads - self._workers + 1 if self.on_cpu else 1
         self._gpu_mem, self._block = gpu_mem, block
         self._sessions: dict[str, Any] = {}
-        self._lock = threading.Lock()
+        self._locks = {stage: threading.Lock() for stage in contract.STAGES}
         self.session("temporal")  # proves the device
         self._pool = ThreadPoolExecutor(self._workers, "cvvdp-onnx")
 
     def session(self, stage: str) -> Any:
-        with self._lock:
+        with self._locks[stage]:
             if stage not in self._sessions:
                 self._sessions[stage] = self.target.session(stage, self.target.session_options(self._threads))
             return self._sessions[stage]
@@ -53,7 +54,7 @@ class OnnxEngine:
 
     def memory(self, plan: Plan, workers: int = 1) -> float:
         block = self.block_size(plan)
-        on_host = blocking.SLOT_BYTES * (plan.history + block) + blocking.STRIPPED_BYTES * block * workers
+        on_host = blocking.SLOT_BYTES * (plan.history + block) + blocking.TILED_BYTES * block * workers
         return plan.height * plan.width * ((on_host if self.on_cpu else 0) + 24 * block)
 
     def stage(self, stage: str, values: dict[str, Any], in_place: Any = None) -> dict[str, Any]:
@@ -86,6 +87,7 @@ class OnnxEngine:
         flying: deque[Future[list[Output]]] = deque()
         turn = threading.Event()
         turn.set()
+        self._pool.submit(self.session, "heatmap" if heat else "spatial")  # it loads during the warm-up
         try:
             for position, block in blocks(pairs, plan.history, clip.block):
                 if len(flying) >= workers + (workers == self._workers):  # one more waits, so that no worker does
@@ -109,8 +111,9 @@ class _Clip:
     def __init__(self, engine: OnnxEngine, plan: Plan, heat: bool, warn: Warn) -> None:
         self._engine, self._plan, self._heat, self._warn = engine, plan, heat, warn
         self.block = self._limit = engine.block_size(plan)
-        self._inputs = contract.plan_inputs(plan, self.block, blocking.CPU_STRIP if engine.on_cpu else contract.WHOLE)
+        self._inputs = contract.plan_inputs(plan, self.block, blocking.CPU_TILE if engine.on_cpu else contract.WHOLE)
         self._started = engine.on_cpu
+        self._repeated: tuple[list[Pair], dict[str, Any]] = [], {}
         # On a CPU the history is updated in place, which saves its size in memory and a copy for each block.
         shape = (2, plan.history + self.block, 3 * plan.height, plan.width) if engine.on_cpu else (1, 1, 1, 1)
         self._history = runtime().OrtValue.ortvalue_from_numpy(np.zeros(shape, np.float32))
@@ -137,10 +140,17 @@ class _Clip:
             turn.set()
         return outputs
 
+    def _display(self, pairs: list[Pair], position: int) -> dict[str, Any]:
+        """Padding repeats a frame, which needs converting only once."""
+        earlier, dkl = self._repeated
+        if len(earlier) != len(pairs) or any(map(is_not, earlier, pairs)):
+            dkl = self._engine.stage("display", self._inputs | contract.frame_inputs(pairs))
+        self._repeated = (pairs, dkl) if position < self._plan.history else ([], {})
+        return dict(dkl)
+
     def _score(self, pairs: list[Pair], position: int, before: threading.Event, turn: threading.Event | None) -> list[Output]:
         engine = self._engine
-        values = self._inputs | contract.block_inputs(pairs, position)
-        values |= engine.stage("display", values)
+        values = self._inputs | contract.time_inputs(position, position >= self._plan.history) | self._display(pairs, position)
         before.wait()
         values |= {"start": np.array([not self._started], np.int32), "history": self._history, "seen": values["position"]}
         values |= engine.stage("temporal", values, self._history if engine.on_cpu else None)

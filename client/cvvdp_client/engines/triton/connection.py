@@ -113,7 +113,7 @@ def build_request(inputs: dict[str, np.ndarray], outputs: Iterable[str], sequenc
 def _least_block() -> dict[str, np.ndarray]:
     coding, frame = Coding(MIN_SIDE, MIN_SIDE, bits=8), (np.zeros((MIN_SIDE, MIN_SIDE), np.uint8),) * 3
     plan = make_plan(coding, coding, PRESETS[DEFAULT_DISPLAY], None)
-    return contract.plan_inputs(plan, 1, contract.WHOLE) | contract.block_inputs([(frame, frame)], 0)
+    return contract.plan_inputs(plan, 1, contract.WHOLE) | contract.frame_inputs([(frame, frame)]) | contract.time_inputs(0)
 
 
 class Sequence:

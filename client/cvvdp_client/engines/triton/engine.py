@@ -146,7 +146,7 @@ class TritonEngine:
         if count > 1:
             held = pair_bytes + 4 * heat * plan.height * plan.width
             window = max(window, min(plan.history + (count + 1) * length, int(min(_BUFFER, resources.memory() / 2) / held)))
-        return Job(plan, heat, block, contract.WHOLE if self._on_gpu else blocking.CPU_STRIP, length, window)
+        return Job(plan, heat, block, contract.WHOLE if self._on_gpu else blocking.CPU_TILE, length, window)
 
     def run(self, plan: Plan, pairs: Iterator[Pair], heat: bool, warn: Warn) -> Outputs:
         check_memory(self, plan)

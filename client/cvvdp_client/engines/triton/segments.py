@@ -31,9 +31,9 @@ class Segment:
 class Job:
     """What the reader and the servers' workers share, under `changed`."""
 
-    def __init__(self, plan: Plan, heat: bool, block: int, strip: int, length: int, window: int) -> None:
+    def __init__(self, plan: Plan, heat: bool, block: int, tile: int, length: int, window: int) -> None:
         self.plan, self.block, self._length, self._window = plan, block, length, window
-        self._inputs = contract.plan_inputs(plan, block, strip)
+        self._inputs = contract.plan_inputs(plan, block, tile)
         self._wanted = list(contract.STAGES["heatmap" if heat else "spatial"].outputs)
         self.changed = threading.Condition()
         self._frames: dict[int, Pair] = {}
@@ -137,7 +137,8 @@ class Job:
             with self.changed:
                 self.changed.wait_for(lambda: sequence.has_news or next_block() or is_over(), TICK)
             if block := next_block():
-                inputs = self._inputs | contract.block_inputs([self._frames[index] for index in block], position)
+                inputs = self._inputs | contract.time_inputs(position, position >= first)
+                inputs |= contract.frame_inputs([self._frames[index] for index in block])
                 sequence.send(inputs, ["frames_seen", *(self._wanted if position >= first else [])])
                 waiting.append(block)
                 position = block.stop
