@@ -57,7 +57,7 @@ class Observer(nn.Module):
         """[batch, 4, frame, band]."""
         _, batch, _, height, width = window[0].shape
         history = taps.shape[1] - 1
-        channels = self.temporal(torch.stack(window, 2).flatten(0, 1), taps, history, len(window) - history)
+        channels = self.temporal(torch.stack(window, 3).flatten(0, 1).flatten(3), taps, history, len(window) - history)
         size, whole = torch.tensor([height, width]), torch.tensor([contract.WHOLE])
         features = self.spatial(channels.reshape(2, -1, height * width), size, rows, masking, whole)
         return features.unflatten(1, (batch, -1)).transpose(0, 1)

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from cvvdp_core.bands import BLUR_RADIUS, CHANNEL_GAIN, blur_kernel
-from cvvdp_core.stages.arithmetic import mix, spow
+from cvvdp_core.calibration import EPSILON
+from cvvdp_core.stages.arithmetic import mix, power, spow
 from cvvdp_core.stages.sensitivity import sensitivity
 
 
@@ -50,14 +51,19 @@ def saturate(difference: Tensor, limit: Tensor) -> Tensor:
 class MutualMasking(nn.Module):
     """D = |T − R|^p / (1 + Σᵢ k[i, c] · (gain · blur(min(|Tᵢ|, |Rᵢ|)))^qᵢ), before saturation."""
 
+    __constants__ = ("epsilon",)
+
     def __init__(self) -> None:
         super().__init__()
-        self.blur = Blur()
+        self.blur, self.epsilon = Blur(), EPSILON
 
     def forward(self, test: Tensor, ref: Tensor, masking: Masking) -> Tensor:
-        mutual = self.blur(torch.minimum(test.abs(), ref.abs())) * masking.gain
-        mask = mix(masking.cross.t(), spow(mutual, masking.q.reshape(4, 1, 1)))
-        return spow((test - ref).abs(), masking.p) / (mask + 1.0)
+        # spow(gain·m, q) = gain^q · (m + ε/gain)^q − ε^q. Its constants join the 4×4 matrix, to spare passes over m.
+        cross, q = masking.cross.t(), masking.q.reshape(4, 1, 1)
+        one = 1.0 - (cross * power(torch.ones_like(masking.q) * self.epsilon, masking.q)).sum(1).reshape(4, 1, 1)
+        mutual = self.blur(torch.minimum(test.abs(), ref.abs())) + self.epsilon / masking.gain
+        mask = mix(cross * power(masking.gain, masking.q), power(mutual, q)) + one
+        return spow((test - ref).abs(), masking.p) / mask
 
 
 class Visibility(nn.Module):

@@ -115,7 +115,7 @@ class _Clip:
         self._started = engine.on_cpu
         self._repeated: tuple[list[Pair], dict[str, Any]] = [], {}
         # On a CPU the history is updated in place, which saves its size in memory and a copy for each block.
-        shape = (2, plan.history + self.block, 3 * plan.height, plan.width) if engine.on_cpu else (1, 1, 1, 1)
+        shape = (6, plan.history + self.block, plan.height, plan.width) if engine.on_cpu else (1, 1, 1, 1)
         self._history = runtime().OrtValue.ortvalue_from_numpy(np.zeros(shape, np.float32))
 
     def score(self, pairs: list[Pair], position: int, before: threading.Event, turn: threading.Event) -> list[Output]:
