@@ -201,13 +201,19 @@ INLINE Pack<N> log2(const Pack<N>& x) {
     return (((s * 0.4311826651f + 0.5767411587f) * s + 0.9617984955f) * s + 2.885390081f) * t + e;
 }
 
+// 2^f - 1, for |f| up to a half.
+template <int N>
+INLINE Pack<N> exp2_less_one(const Pack<N>& f) {
+    const Pack<N> high = (f * 1.546144746e-4f + 1.339086735e-3f) * f + 9.618056670e-3f;
+    return (((high * f + 5.550357104e-2f) * f + 0.2402265092f) * f + 0.6931471880f) * f;
+}
+
 // For |x| below 126.
 template <int N>
 INLINE Pack<N> exp2(const Pack<N>& x) {
     constexpr float rounder = 12582912.0f;  // adding 1.5 * 2^23 leaves the nearest integer in the low bits
-    const Pack<N> whole = x + rounder, f = x - (whole - rounder);
-    Pack<N> y = (f * 1.546144746e-4f + 1.339086735e-3f) * f + 9.618056670e-3f;
-    y = (((y * f + 5.550357104e-2f) * f + 0.2402265092f) * f + 0.6931471880f) * f + 1.0f;
+    const Pack<N> whole = x + rounder;
+    Pack<N> y = exp2_less_one(x - (whole - rounder)) + 1.0f;
     EACH(i, N) y[i] = (V)((U)y[i] + ((U)whole[i] << 23));
     return y;
 }

@@ -23,11 +23,8 @@ class Source(NamedTuple):
     column_weight: Tensor
 
 
-def centred_planes(source: Source) -> Tensor:
-    """Code values, clipped to their range and less their zero, [frame, 3, height, width].
-
-    Each branch ends in work of its own: a value that merely passes through a branch is copied.
-    """
+def unpack(source: Source) -> tuple[Tensor, Tensor]:
+    """Code values: the first plane, and the other two."""
     layout = source.layout
     height, width, step_y, step_x = int(layout[0]), int(layout[1]), int(layout[2]), int(layout[3])
     if int(source.depth[0]) == 1:
@@ -41,26 +38,31 @@ def centred_planes(source: Source) -> Tensor:
     chroma_height, chroma_width = (height + step_y - 1) // step_y, (width + step_x - 1) // step_x
     luma = samples[:, : height * width].reshape(frames, 1, height, width)
     chroma = samples[:, height * width :].reshape(frames, 2, chroma_height, chroma_width)
-    low, high, zero = source.codes[0], source.codes[1], source.codes[2]
-    luma = luma.clamp(low[0], high[0]) - zero[0]
-    chroma = chroma.clamp(low[1], high[1]) - zero[1]
-    if chroma_height * step_y * chroma_width * step_x > height * width:
-        top, left = int(layout[4]), int(layout[5])
-        chroma = enlarge(chroma, step_y, step_x)[:, :, top : top + height, left : left + width]
-    elif step_y * step_x > 1:
-        chroma = enlarge(chroma, step_y, step_x)
-    if int(layout[6]) > 0:
-        planes = torch.cat([luma, chroma], 1).transpose(2, 3)
-        planes = resize_rows(planes, source.column_index, source.column_weight).transpose(2, 3)
-        planes = resize_rows(planes, source.row_index, source.row_weight)
+    return luma, chroma
+
+
+def stored_rows(planes: tuple[Tensor, Tensor], source: Source, first: int, end: int) -> Tensor:
+    """[frame, 3, rows, width]: codes clipped to their range and less their zero, with chroma enlarged bilinearly."""
+    layout, low, high, zero = source.layout, source.codes[0], source.codes[1], source.codes[2]
+    step_y, step_x, phase_y, left = int(layout[2]), int(layout[3]), int(layout[4]), int(layout[5])
+    luma = planes[0][:, :, first:end].clamp(low[0], high[0]) - zero[0]
+    above = max((first + phase_y) // step_y - 1, 0)
+    chroma = planes[1][:, :, above : (end + phase_y) // step_y + 2].clamp(low[1], high[1]) - zero[1]
+    chroma = F.interpolate(chroma, [chroma.shape[2] * step_y, chroma.shape[3] * step_x], mode="bilinear")
+    top = first + phase_y - above * step_y
+    return torch.cat([luma, chroma[:, :, top : top + luma.shape[2], left : left + luma.shape[3]]], 1)
+
+
+def compared_rows(planes: tuple[Tensor, Tensor], source: Source, first: int, end: int) -> Tensor:
+    """Rows of the picture at the size of the comparison."""
+    if int(source.layout[6]) > 0:
+        index = source.row_index[:, first:end]
+        rows = stored_rows(planes, source, int(index.min()), int(index.max()) + 1).transpose(2, 3)
+        rows = resize_rows(rows, source.column_index, source.column_weight).transpose(2, 3)
+        rows = resize_rows(rows, index - index.min(), source.row_weight[:, first:end])
     else:
-        planes = torch.cat([luma, chroma], 1)
-    return planes
-
-
-def enlarge(chroma: Tensor, step_y: int, step_x: int) -> Tensor:
-    """Bilinear, with half-pixel centres and clamped edges."""
-    return F.interpolate(chroma, [chroma.shape[2] * step_y, chroma.shape[3] * step_x], mode="bilinear")
+        rows = stored_rows(planes, source, first, end)
+    return rows
 
 
 def resize_rows(x: Tensor, index: Tensor, weight: Tensor) -> Tensor:

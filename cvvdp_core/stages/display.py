@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from cvvdp_core.stages.arithmetic import mix, power
-from cvvdp_core.stages.decoding import Source, centred_planes
+from cvvdp_core.stages.decoding import Source, compared_rows, unpack
 
 
 class Emission(NamedTuple):
@@ -32,9 +32,14 @@ def srgb(v: Tensor, curve: Tensor) -> Tensor:
 
 
 def pq(v: Tensor, curve: Tensor) -> Tensor:
-    """peak · (max(t − c₁, 0) / (c₂ − c₃·t))^(1/m₁), where t = V^(1/m₂)."""
-    t = power(v.clamp(1e-12, 1.0), curve[0])
-    return power(((t - curve[1]) / (curve[2] - curve[3] * t)).clamp(min=1e-5), curve[4]) * curve[5]
+    """peak · (max(t − c₁, 0) / (c₂ − c₃·t))^(1/m₁), where t = V^(1/m₂).
+
+    t is so near 1 that its rounding would grow 700 times, so it is written (1 + h) / (1 − h) with h = tanh(½ ln t).
+    """
+    c1, c2, c3 = curve[1], curve[2], curve[3]
+    h = torch.tanh(torch.log(v.clamp(1e-12, 1.0)) * (curve[0] * 0.5))
+    ratio = ((1.0 - c1) + (1.0 + c1) * h) / ((c2 - c3) - (c2 + c3) * h)
+    return power(ratio.clamp(min=1e-5), curve[4]) * curve[5]
 
 
 def hlg(v: Tensor, curve: Tensor) -> Tensor:
@@ -62,26 +67,24 @@ def emitted_dkl(v: Tensor, ceiling: Tensor, emission: Emission) -> Tensor:
     return mix(emission.to_dkl, light) + emission.floor_dkl.reshape(3, 1, 1)
 
 
-def both_sides(planes: tuple[Tensor, Tensor], test: Source, ref: Source, emission: Emission) -> Tensor:
-    test_dkl = emitted_dkl(mix(test.to_rgb, planes[0]), test.ceiling, emission)
-    ref_dkl = emitted_dkl(mix(ref.to_rgb, planes[1]), ref.ceiling, emission)
-    return torch.stack([test_dkl, ref_dkl])
+def side_dkl(planes: tuple[Tensor, Tensor], source: Source, emission: Emission, first: int, end: int) -> Tensor:
+    return emitted_dkl(mix(source.to_rgb, compared_rows(planes, source, first, end)), source.ceiling, emission)
 
 
 class DisplayStage(nn.Module):
-    """Samples of both sides → DKL [2, frame, 3, height, width]."""
+    """Samples of both sides → DKL [2, frame, 3, height, width]. A CPU takes strips of a tile's area, a GPU all rows."""
 
     def forward(self, test: Source, ref: Source, emission: Emission, tile: Tensor, contract: Tensor) -> Tensor:
-        test_planes, ref_planes = centred_planes(test), centred_planes(ref)
-        height = ref_planes.shape[2]
-        rows = max(int(tile[0]) * int(tile[0]) // (ref_planes.shape[0] * ref_planes.shape[3]), 1)
+        planes = unpack(test), unpack(ref)
+        height, width = ref.row_index.shape[1], ref.column_index.shape[1]
+        rows = max(int(tile[0]) * int(tile[0]) // (planes[1][0].shape[0] * width), 16)
         if rows >= height:
-            dkl = both_sides((test_planes, ref_planes), test, ref, emission)
+            dkl = torch.stack([side_dkl(planes[0], test, emission, 0, height), side_dkl(planes[1], ref, emission, 0, height)])
         else:
             parts: list[Tensor] = []
             for index in range((height + rows - 1) // rows):
-                top = index * rows
-                planes = test_planes[:, :, top : top + rows], ref_planes[:, :, top : top + rows]
-                parts.append(both_sides(planes, test, ref, emission))
+                first, end = index * rows, index * rows + rows
+                sides = [side_dkl(planes[0], test, emission, first, end), side_dkl(planes[1], ref, emission, first, end)]
+                parts.append(torch.stack(sides))
             dkl = torch.cat(parts, 3)
         return dkl

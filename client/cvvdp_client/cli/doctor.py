@@ -5,24 +5,14 @@ import json
 import os
 from typing import Any
 
-import numpy as np
-
 from cvvdp_client import __version__, resources
 from cvvdp_client.cli import flags
 from cvvdp_client.errors import EngineError
+from cvvdp_client.probe import PINNED_JOD, built_in_pair
 from cvvdp_client.reports.text import printable
 from cvvdp_client.scorer import Scorer
 
-PINNED_JOD = 0.0  # what cvvdp 0.5.7 gives for `built_in_pair`; tests/pins.json holds it too
-SETTINGS: dict[str, Any] = {"display": "standard_fhd", "fps": 30}
 _TOLERANCE = 1e-4
-
-
-def built_in_pair() -> tuple[np.ndarray, np.ndarray]:
-    """Moving coloured texture, and the same with banding and flicker. Whole numbers only, so that it is exact."""
-    frame, y, x, channel = np.ogrid[:6, :45, :62, :3]
-    ref = 40 + ((x + 2 * frame) * (3 + channel) + y * y // 7 + 50 * channel) % 160
-    return (ref // 12 * 12 + 3 * (frame % 2) + 4).astype(np.uint8), ref.astype(np.uint8)
 
 
 def configure(parser: flags.Parser) -> None:
@@ -33,7 +23,7 @@ def configure(parser: flags.Parser) -> None:
 def _examine(label: str, keywords: dict[str, Any]) -> dict[str, Any]:
     try:
         with Scorer(**keywords) as scorer:
-            result = scorer.score(*built_in_pair(), **SETTINGS)
+            result = scorer.score(*built_in_pair(), display="standard_fhd", fps=30)
     except EngineError as error:
         return {"name": label, "status": "unavailable", "detail": str(error)}
     error_size = abs(result.jod - PINNED_JOD)

@@ -6,7 +6,7 @@ from cvvdp_core.plan import Plan
 # Bytes for each pixel of a frame. docs/capacity.md derives them.
 SLOT_BYTES = 24  # one slot of the history
 WHOLE_BYTES = 400  # the working tensors, when a frame is taken whole
-TILED_BYTES = 170  # and when it is taken in tiles
+TILED_BYTES = 130  # and when it is taken in tiles
 DEFAULT_GPU_MEM = 4.0  # GB
 CPU_TILE = 216  # pixels a side
 _MOST = 16  # frames: beyond this a block only adds delay

@@ -54,7 +54,7 @@ def _share_cpu_arena() -> None:
     ort = runtime()
     memory = ort.OrtMemoryInfo("Cpu", ort.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, ort.OrtMemType.DEFAULT)
     try:
-        ort.create_and_register_allocator(memory, ort.OrtArenaCfg(0, -1, -1, -1))
+        ort.create_and_register_allocator(memory, ort.OrtArenaCfg(0, 1, -1, -1))
     except Exception:  # the application has registered its own, which serves as well
         return
 

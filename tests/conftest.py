@@ -1,0 +1,99 @@
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from reference.cases import DISPLAYS
+from serve import Server
+
+from cvvdp_client import Scorer
+from cvvdp_client.cli import main
+
+os.environ.pop("CVVDP_PATH", None)
+os.environ.pop("CVVDP_TOKEN", None)
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """The real Triton, on the committed repository."""
+    with Server(log=tmp_path_factory.mktemp("triton") / "log") as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def native():
+    with Scorer(engine="native") as scorer:
+        yield scorer
+
+
+@pytest.fixture(scope="session")
+def onnx():
+    with Scorer(engine="onnx", device="cpu") as scorer:
+        yield scorer
+
+
+@pytest.fixture(scope="session")
+def triton(server):
+    with Scorer(server=server.address) as scorer:
+        yield scorer
+
+
+@pytest.fixture(scope="session")
+def cuda():
+    with Scorer(device="cuda") as scorer:
+        yield scorer
+
+
+@pytest.fixture(params=["native", "onnx", "triton", pytest.param("cuda", marks=pytest.mark.gpu)])
+def scorer(request):
+    """Each engine in turn."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="session")
+def displays(tmp_path_factory):
+    path = tmp_path_factory.mktemp("config") / "display_models.json"
+    path.write_text(json.dumps(DISPLAYS))
+    return path
+
+
+@pytest.fixture
+def cli(capfd, tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder, and gives (exit code, stdout, stderr)."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        capfd.readouterr()
+        status = main([str(word) for word in words])
+        return status, *capfd.readouterr()
+
+    return run
+
+
+def _needed(path, what):
+    if not path or not Path(path).exists():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this test needs {what}")
+    return str(path)
+
+
+@pytest.fixture(scope="session")
+def software_gpu():
+    """The environment in which WebGPU runs on Chromium's software adapter."""
+    driver = os.environ.get("VK_ICD_FILENAMES", "/usr/lib/chromium/vk_swiftshader_icd.json")
+    return {"ORT_WEBGPU_EP_ALLOW_SOFTWARE_ADAPTER": "1", "VK_ICD_FILENAMES": _needed(driver, "Chromium's SwiftShader and libvulkan1")}
+
+
+@pytest.fixture(scope="session")
+def browser():
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = _needed(shutil.which("chromium"), "chromium")
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-background-networking"]
+    flags += ["disable-component-update", "disable-sync", "host-resolver-rules=MAP * ~NOTFOUND", "window-size=1200,900"]
+    for flag in flags + ["no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(_needed(shutil.which("chromedriver"), "chromedriver"))) as driver:
+        yield driver

@@ -1,0 +1,64 @@
+"""Writes pins.json: what cvvdp 0.5.7 gives for the generated cases. `make pins` runs it in the reference's venv."""
+
+import json
+import runpy
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from cases import CASES, DISPLAYS, pictures, sources
+
+HERE = Path(__file__).parent
+
+
+def from_arrays(test, ref, display, fps, config, **options):
+    import pycvvdp
+    import torch
+
+    metric = pycvvdp.cvvdp(display_name=display, device=torch.device("cpu"), quiet=True, config_paths=[str(config)], **options)
+    jod, stats = metric.predict(test, ref, dim_order="FHWC", frames_per_second=fps or 0)
+    return float(jod), np.asarray(stats["Q_per_ch"])[0], stats.get("heatmap")
+
+
+def from_files(case, folder, config):
+    for path in sources(case, folder):  # the reference picks its reader by the extension
+        subprocess.run(["ffmpeg", "-v", "error", "-y", "-i", path, "-c:v", "libx264", "-qp", "0", path.with_suffix(".mp4")], check=True)
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in case.options]
+    command = [Path(sys.executable).with_name("cvvdp"), "-t", "test.mp4", "-r", "ref.mp4", "--device", "cpu", "-q", "-x"]
+    subprocess.run([*command, "-d", case.display, "--result", "jod.csv", *flags, "-c", config], cwd=folder, check=True)
+    table = json.loads((folder / "test_fmap.json").read_text())
+    features = [[table[f"t{c}_b{b}"][0] for b in range(len(table["rho_band"]))] for c in range(4)]
+    return float((folder / "jod.csv").read_text().split(",")[-1]), np.transpose(features, (0, 2, 1))
+
+
+def rounded(array):
+    return np.vectorize(lambda value: float(f"{value:.6g}"))(array).tolist()
+
+
+def main():
+    pins = {}
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        config = folder / "pins" / "display_models.json"
+        config.parent.mkdir()
+        standard = {key: value for key, value in CASES.items() if value.display not in DISPLAYS}
+        config.write_text(json.dumps(DISPLAYS))
+        for key, case in CASES.items():
+            paths = folder if key in standard else config  # a file of displays replaces the reference's presets
+            if case.chroma:
+                jod, features = from_files(case, folder, paths)
+            else:
+                jod, features, _ = from_arrays(*sources(case, folder), case.display, case.fps, paths, **dict(case.options))
+            pins[key] = {"jod": jod, "features": rounded(features[:, -2:])}  # the last two frames
+        heat = from_arrays(*pictures(3, 21, 26), "standard_fhd", 30, folder, heatmap="raw")[2]
+        pins["heatmap"] = {"last_frame": rounded(heat[0, 0, -1].float().numpy())}
+        built_in = runpy.run_path(str(HERE.parents[1] / "client" / "cvvdp_client" / "probe.py"))["built_in_pair"]()
+        pins["doctor"] = {"jod": from_arrays(*built_in, "standard_fhd", 30, folder)[0]}
+    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in pins.items())
+    (HERE / "pins.json").write_text(f"{{\n{lines}\n}}\n")
+
+
+if __name__ == "__main__":
+    main()

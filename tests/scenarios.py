@@ -1,0 +1,69 @@
+"""Seeded random Plans with frames to match: awkward sizes, every layout and curve, extreme pixels."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvvdp_core.calibration import DEFAULT
+from cvvdp_core.coding import Coding
+from cvvdp_core.colour import COLOUR_SPACES
+from cvvdp_core.plan import make_plan
+from cvvdp_core.presets import PRESETS
+from cvvdp_core.resize import MODES
+
+_SIDES = (4, 5, 6, 7, 8, 9, 12, 13, 14, 15, 16, 17, 27, 31, 32, 33, 47, 48, 65, 70, 97, 130)
+_SPACES = ("sRGB", "ProPhoto RGB", "BT.2020-PQ", "BT.2020-HLG", "BT.709-linear")
+
+
+def _pick(random, options):
+    return options[random.integers(len(options))]
+
+
+def _coding(random, height, width):
+    if random.random() < 0.3:
+        return Coding(height, width, _pick(random, (8, 16, None)))
+    step = _pick(random, ((1, 1), (2, 2), (2, 2), (1, 2), (2, 1), (1, 4), (4, 1), (4, 4)))
+    phase = tuple(int(random.integers(2)) * (-size % each) for size, each in zip((height, width), step, strict=True))
+    matrix = _pick(random, ("bt709", "bt601", "bt2020"))
+    return Coding(height, width, _pick(random, (8, 10, 12, 16)), matrix, bool(random.integers(2)), step, phase)
+
+
+def _frame(random, coding, kind, scale):
+    planes = []
+    for shape in ((coding.height, coding.width), coding.chroma_shape, coding.chroma_shape):
+        smooth = 0.5 + 0.4 * np.sin(np.add.outer(np.arange(shape[0]) / 5, np.arange(shape[1]) / 7) + random.random())
+        values = {
+            "noise": random.random(shape),
+            "smooth": smooth + 0.05 * random.random(shape),
+            "extreme": random.integers(2, size=shape).astype(float),
+            "sparks": (random.random(shape) < 0.05).astype(float),
+        }[kind]
+        if coding.bits is None:
+            planes.append(((values * 1.2 - 0.1) * scale).astype(np.float32))
+        else:
+            planes.append((values * (2**coding.bits - 1)).astype(np.uint8 if coding.bits == 8 else np.uint16))
+    return tuple(planes)
+
+
+def scenario(seed, size=None):
+    """A Plan, and its pairs with the warm-up in front."""
+    random = np.random.default_rng(seed)
+    height, width = size or (_pick(random, _SIDES), _pick(random, _SIDES))
+    display = replace(
+        _pick(random, list(PRESETS.values())),
+        space=COLOUR_SPACES[_SPACES[seed % len(_SPACES)]],
+        exposure=_pick(random, (1, 1, 0.5, 3)),
+        fixed_ppd=_pick(random, (None, None, 3.0, 300.0)),
+    )
+    calibration = DEFAULT if seed % 4 else replace(DEFAULT, mask_p=np.array(1.7), mask_q=DEFAULT.mask_q * 0.8, beta_tch=np.array(3.0))
+    test_size = (_pick(random, _SIDES), _pick(random, _SIDES)) if seed % 3 == 0 else (height, width)
+    codings = _coding(random, *test_size), _coding(random, height, width)
+    plan = make_plan(*codings, display, _pick(random, (None, 7, 12, 24, 30, 59.94)), calibration, resize=_pick(random, MODES))
+    kind, scale = _pick(random, ("noise", "smooth", "smooth", "extreme", "sparks")), 2e4 if display.transfer == "linear" else 1
+    count = plan.history + (3 if plan.history else 1)
+    return plan, [tuple(_frame(random, coding, kind, scale) for coding in codings) for _ in range(count)]
+
+
+def assert_close(actual, expected, tolerance=2e-4):
+    """Relative to each value; or for small ones, to the largest."""
+    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance * 0.1 * np.abs(expected).max() + 1e-7)

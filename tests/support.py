@@ -1,0 +1,101 @@
+"""Makes test files, and runs engines and the torch stages on a Plan."""
+
+import json
+import subprocess
+import sys
+import time
+from fractions import Fraction
+from pathlib import Path
+
+import av
+import numpy as np
+
+from cvvdp_core import contract
+
+ROOT = Path(__file__).parents[1]
+PINS = json.loads((ROOT / "tests" / "reference" / "pins.json").read_text())
+COMMAND = [sys.executable, "-m", "cvvdp_client"]
+
+
+def run_command(*words, **options):
+    return subprocess.run([*COMMAND, *map(str, words)], capture_output=True, check=False, **options)
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+
+
+def make_frame(planes, pixels):
+    """A frame whose planes hold these bytes; packed formats take [height, width, samples]."""
+    frame = av.VideoFrame(planes[0].shape[1], planes[0].shape[0], pixels)
+    for target, plane in zip(frame.planes, planes, strict=True):
+        rows = np.ascontiguousarray(plane).reshape(len(plane), -1).view(np.uint8)
+        np.frombuffer(target, np.uint8).reshape(len(rows), -1)[:, : rows.shape[1]] = rows
+    return frame
+
+
+def yuv(video, step=(2, 2)):
+    """Planes for each frame of a [frame, height, width, 3] array."""
+    return [[frame[..., 0], *(frame[:: step[0], :: step[1], index] for index in (1, 2))] for frame in video]
+
+
+def encode(path, frames, pixels="yuv420p", codec="ffv1", rate=30, times=None, options=None, prepare=None, **context):
+    """`times` are in milliseconds. `context` sets tags such as color_range."""
+    with av.open(f"file:{path}", "w", "image2pipe" if codec in ("png", "tiff", "ppm", "hdr", "exr") else None) as file:
+        stream = file.add_stream(codec, rate, options or ({"qp": "0"} if codec == "libx264" else {}))
+        stream.height, stream.width, stream.pix_fmt = *frames[0][0].shape[:2], pixels
+        if times:
+            stream.codec_context.time_base = Fraction(1, 1000)
+        for name, value in context.items():
+            setattr(stream.codec_context, name, value)
+        if prepare:
+            prepare(stream)
+        for index, planes in enumerate(frames):
+            frame = make_frame(planes, pixels)
+            frame.pts, frame.time_base = (times[index], Fraction(1, 1000)) if times else (index, 1 / Fraction(rate))
+            for name in context.keys() & {"color_range", "colorspace", "color_trc", "color_primaries"}:
+                setattr(frame, name, context[name])
+            file.mux(stream.encode(frame))
+        file.mux(stream.encode(None))
+    return path
+
+
+def decode(path, pixels="rgb24"):
+    with av.open(f"file:{path}") as file:
+        return np.stack([frame.to_ndarray(format=pixels) for frame in file.decode(video=0)])
+
+
+def run_engine(engine, plan, pairs, heat=False):
+    outputs = list(engine.run(plan, iter(pairs), heat, print))
+    features = np.concatenate([output.features for output in outputs], 1)
+    return (features, np.concatenate([output.heat for output in outputs])) if heat else features
+
+
+def stage_inputs(plan, pairs, tile=contract.WHOLE):
+    """For all of `pairs` as one block, from an empty history."""
+    state = {"start": np.ones(1, np.int32), "history": np.zeros((1, 1, 1, 1), np.float32), "seen": np.zeros(1, np.int64)}
+    return contract.plan_inputs(plan, len(pairs), tile) | contract.frame_inputs(pairs) | contract.time_inputs(0) | state
+
+
+def run_torch_stage(stage, values):
+    import torch
+
+    from cvvdp_core.stages.arguments import arguments
+    from cvvdp_export.graphs import MODULES
+
+    with torch.no_grad():
+        results = MODULES[stage]()(*arguments(stage, values))
+    results = results if isinstance(results, tuple) else (results,)
+    return {name: result.numpy() for name, result in zip(contract.STAGES[stage].outputs, results, strict=True)}
+
+
+def run_torch(plan, pairs):
+    """Features and heat of the frames after the warm-up."""
+    values = stage_inputs(plan, pairs)
+    for stage in ("display", "temporal"):
+        values |= run_torch_stage(stage, values)
+    values["channels"] = values["channels"][:, 4 * plan.history :]
+    return tuple(run_torch_stage("heatmap", values).values())

@@ -1,0 +1,80 @@
+"""TLS, mutual TLS and the bearer token, against real servers."""
+
+import datetime
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from reference.cases import pictures
+from serve import Server
+
+from cvvdp_client import EngineError, InputError, Scorer, score
+
+PAIR = pictures(1, 16, 16)
+TOKEN = "correct-horse-battery"
+
+
+def certify(folder, name, issuer=None):
+    key, subject = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string(f"CN={name}")
+    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(1)
+    issuer_name, issuer_key = issuer or (subject, key)
+    builder = x509.CertificateBuilder(issuer_name, subject, key.public_key(), x509.random_serial_number(), now - day, now + day)
+    builder = builder.add_extension(x509.BasicConstraints(issuer is None, None), critical=True)
+    certificate = builder.add_extension(x509.SubjectAlternativeName([x509.DNSName(name)]), critical=False).sign(issuer_key, hashes.SHA256())
+    pem = serialization.Encoding.PEM
+    (folder / f"{name}.crt").write_bytes(certificate.public_bytes(pem))
+    (folder / f"{name}.key").write_bytes(key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()))
+    return subject, key
+
+
+@pytest.fixture(scope="module")
+def pki(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pki")
+    authority, other = certify(folder, "ca"), certify(folder, "other")
+    for name, issuer in (("localhost", authority), ("client", authority), ("stranger", other)):
+        certify(folder, name, issuer)
+    return folder
+
+
+def secure_server(pki, *flags):
+    files = [f"--grpc-server-cert={pki}/localhost.crt", f"--grpc-server-key={pki}/localhost.key", f"--grpc-root-cert={pki}/ca.crt"]
+    return Server(flags=["--grpc-use-ssl=1", *files, *flags], log=pki / "log")
+
+
+def test_tls_and_token(pki, native, monkeypatch, cli):
+    restriction = f"--grpc-restricted-protocol=inference,model-config:authorization=Bearer {TOKEN}"
+    with secure_server(pki, restriction) as server:
+        name, ca = f"localhost:{server.port}", pki / "ca.crt"
+        with pytest.raises(EngineError, match="CVVDP_TOKEN is missing or was refused"):
+            Scorer(server=name, tls_ca=ca)
+        monkeypatch.setenv("CVVDP_TOKEN", "wrong-horse")
+        status, out, err = cli("score", "a.png", "b.png", "--server", name, "--tls-ca", ca, "--debug")
+        assert status == 3 and "refused" in err and "wrong-horse" not in out + err
+        monkeypatch.setenv("CVVDP_TOKEN", TOKEN)
+        result = score(*PAIR, server=name, tls_ca=ca)
+        assert result.jod == pytest.approx(native.score(*PAIR).jod, abs=1e-5) and TOKEN not in str(result.to_dict())
+        for settings, cause in (
+            ({"server": name, "tls_ca": pki / "other.crt"}, "certificate was refused"),
+            ({"server": name, "tls": True}, "certificate was refused"),
+            ({"server": server.address, "tls_ca": ca}, "certificate was refused.*(?i:name)"),
+            ({"server": name}, "need --tls"),
+        ):
+            with pytest.raises(EngineError, match=cause):
+                Scorer(**settings)
+
+
+def test_mutual_tls(pki):
+    with secure_server(pki, "--grpc-use-ssl-mutual=1") as server:
+        trust = {"server": f"localhost:{server.port}", "tls_ca": pki / "ca.crt"}
+        assert score(PAIR[0], PAIR[0], **trust, tls_cert=pki / "client.crt", tls_key=pki / "client.key").jod == 10
+        for identity in ({}, {"tls_cert": pki / "stranger.crt", "tls_key": pki / "stranger.key"}):
+            with pytest.raises(EngineError, match="client certificate"):
+                Scorer(**trust, **identity)
+        with pytest.raises(InputError, match="not the unencrypted key"):
+            Scorer(**trust, tls_cert=pki / "client.crt", tls_key=pki / "stranger.key")
+
+
+def test_tls_to_a_plain_server(pki, server):
+    with pytest.raises(EngineError, match="not speak TLS"):
+        Scorer(server=server.address, tls_ca=pki / "ca.crt")
