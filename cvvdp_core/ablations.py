@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cvvdp_core import calibration, csf
+from cvvdp_core import csf
 from cvvdp_core.bands import CHANNEL_GAIN
+from cvvdp_core.calibration import DEFAULT, Calibration
 from cvvdp_core.errors import unknown
 from cvvdp_core.stages.arithmetic import mix, spow
 from cvvdp_core.stages.masking import Blur, Masking, MutualMasking, Visibility, saturate
@@ -120,8 +121,8 @@ class Ablation:
         saturates = "saturation" not in self.without and isinstance(mask, MutualMasking | NoMasking)
         return AblatedVisibility(self.encoding, mask, saturates)
 
-    def calibration(self, values: calibration.Calibration) -> calibration.Calibration:
-        if self.masking != "transducer" or values is not calibration.DEFAULT:
+    def calibration(self, values: Calibration) -> Calibration:
+        if self.masking != "transducer" or values is not DEFAULT:
             return values
         p, q = _TRANSDUCER_EXPONENTS
         return replace(values, mask_p=np.array(p), mask_q=np.full(4, q))
@@ -138,5 +139,5 @@ class Ablation:
         fixed = [np.interp(np.log(luminance), np.log(csf.LUMINANCES), row) for row in csf.log_sensitivity(np.array([frequency]))[0]]
         return np.zeros_like(rows) + np.array(fixed)[:, None]
 
-    def masking_parameters(self, masking: calibration.Masking) -> calibration.Masking:
+    def masking_parameters(self, masking: Masking) -> Masking:
         return masking._replace(cross=masking.cross.diagonal().diag()) if "cross-masking" in self.without else masking

@@ -34,7 +34,7 @@ def _ints(*dims: int) -> Tensor:
 
 
 # Sixteen-bit samples travel as a run of low bytes and a run of high bytes, since WebGPU has no such type.
-SAMPLES = {"depth": _ints(1), "bytes": Tensor("uint8", (-1, -1, -1)), "floats": _floats(-1, -1)}
+SAMPLES = {"depth": _ints(1), "bytes": Tensor("uint8", (-1, -1)), "floats": _floats(-1, -1)}
 DECODING = {
     "layout": _ints(7),
     "codes": _floats(3, 3),
@@ -141,6 +141,6 @@ def _pack(frames: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             start += plane.size
     depth = np.array([dtype.itemsize], np.int64)
     if dtype.kind == "f":
-        return depth, np.zeros((1, 1, 1), np.uint8), samples
+        return depth, np.zeros((1, 1), np.uint8), samples
     runs = samples.view(np.uint8).reshape(len(frames), -1, dtype.itemsize).transpose(0, 2, 1)
-    return depth, np.ascontiguousarray(runs), np.zeros((1, 1), np.float32)
+    return depth, runs.reshape(len(frames), -1), np.zeros((1, 1), np.float32)

@@ -46,7 +46,7 @@ class Observer(nn.Module):
         self.to(like.device, like.dtype)
         tensor = partial(torch.as_tensor, dtype=like.dtype, device=like.device)
         rows = self.ablation.sensitivity(csf.log_sensitivity(bands.frequencies(ppd, *like.shape[-2:])))
-        masking = Masking(*self.ablation.masking_parameters(calibration.masking()))
+        masking = self.ablation.masking_parameters(Masking(*calibration.masking()))
         features = partial(self._features, tensor(self.ablation.taps(taps)), tensor(rows) + calibration.log_sensitivity_gain(), masking)
         block = self.block(like)
         starts = range(0, len(frames) - history, block)

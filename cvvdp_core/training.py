@@ -1,7 +1,7 @@
 """Fits the parameters to rated pairs, as in the paper's "Metric validation".
 
-The pooling and regression parameters come after the features, so they are fitted on cached ones, in large steps.
-The others need the pixels, and take small steps on random half-second pieces. The two alternate.
+The pooling and regression parameters come after the features, so they are fitted on cached ones.
+The others need the pixels, and are fitted end to end on random half-second pieces. The two alternate.
 """
 
 from collections import defaultdict
@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from cvvdp_core import pooling
 from cvvdp_core.calibration import Calibration
@@ -22,7 +23,9 @@ from cvvdp_core.metric import Observer
 
 PIECE_SECONDS = 0.5
 _FEATURE_EPOCHS = 50  # to each one end to end
-_BATCH = 4  # pieces to a step
+_RESTRAINT = 1e-5  # keeps a parameter that the ratings say nothing about where it was
+_DAMPING = 1e-3  # of the first end-to-end step
+_TRIES = 3  # of ever shorter steps, in one round
 _POOLING = ("ch_trans_w", "baseband_weight", "image_int", "jod_a", "jod_exp")  # fitted as logarithms
 _VISION = {"sensitivity_correction": 8.0, "mask_p": 1.0, "mask_q": 1.0, "mask_c": 1.0, "xcm_weights": 2.0, "d_max": 1.0}  # with their scales
 
@@ -70,7 +73,9 @@ class _Parameters:
         self._start = start.map(torch.tensor)
         values = dict(self._start.items(), ch_trans_w=self._start.channel_weights[3])
         self.pooling = {name: values[name].clamp(min=1e-6).log().requires_grad_() for name in _POOLING}
+        self._origin = {name: value.detach().clone() for name, value in self.pooling.items()}
         self.vision = {name: (values[name] / scale).requires_grad_() for name, scale in _VISION.items()}
+        self.all = [*self.pooling.values(), *self.vision.values()]
 
     def current(self) -> Calibration:
         values = {name: value.exp() for name, value in self.pooling.items()}
@@ -79,50 +84,50 @@ class _Parameters:
         weights = torch.cat([self._start.channel_weights[:3], values.pop("ch_trans_w")[None]])
         return replace(self._start, channel_weights=weights, **values)
 
+    def drift(self) -> Tensor:
+        return torch.cat([(value - self._origin[name]).flatten() for name, value in self.pooling.items()]).square().sum()
+
     def frozen(self) -> Calibration:
         return self.current().map(lambda value: value.detach().numpy().copy())
 
 
-def _fit_pooling(parameters: _Parameters, optimiser: torch.optim.Optimizer, features: list[np.ndarray], rated: list[float]) -> float:
-    """Returns the RMSE. Clips of one shape are pooled together."""
+def _fit_pooling(parameters: _Parameters, features: list[np.ndarray], rated: list[float]) -> Tensor:
+    """Returns the residuals. Clips of one shape are pooled together."""
     shapes = defaultdict(list)
     for index, each in enumerate(features):
         shapes[each.shape].append(index)
-    groups = [(torch.tensor(np.stack([features[i] for i in same])).double(), torch.tensor([rated[i] for i in same])) for same in shapes.values()]
+    groups = [(torch.tensor(np.stack([features[i] for i in same])).double(), torch.tensor([rated[i] for i in same]).double()) for same in shapes.values()]
 
-    def error() -> Tensor:
+    def residuals() -> Tensor:
         values = parameters.current()
-        return torch.cat([pooling.jod(batch, values) - jods for batch, jods in groups]).square().mean()
+        return torch.cat([pooling.jod(batch, values) - jods for batch, jods in groups])
 
-    for _ in range(_FEATURE_EPOCHS):
+    # Every epoch sees all pairs, so a second-order method applies, and converges within its share of them.
+    fitted = list(parameters.pooling.values())
+    optimiser = torch.optim.LBFGS(fitted, max_iter=_FEATURE_EPOCHS, line_search_fn="strong_wolfe")
+
+    def epoch() -> Tensor:
         optimiser.zero_grad()
-        error().backward(inputs=list(parameters.pooling.values()))
-        optimiser.step()
-    return float(error().detach().sqrt())
+        loss = residuals().square().mean() + _RESTRAINT * parameters.drift()
+        loss.backward(inputs=fitted)
+        return loss
+
+    optimiser.step(epoch)
+    return residuals().detach()[np.argsort(np.concatenate(list(shapes.values())))]
 
 
-def _fit_vision(
-    parameters: _Parameters,
-    optimiser: torch.optim.Optimizer,
-    examples: Sequence[Example],
-    features: list[np.ndarray],
-    random: np.random.Generator,
-    device: str,
-) -> None:
-    observer, cached = Observer(), parameters.frozen()
-    for batch in np.array_split(random.permutation(len(examples)), -(-len(examples) // _BATCH)):
-        optimiser.zero_grad()
-        for index in batch:
-            example, whole = examples[index], features[index].astype(float)
-            count = min(max(round(PIECE_SECONDS * (example.fps or 0)), 1), whole.shape[1])
-            first = int(random.integers(whole.shape[1] - count + 1))
-            # The rating is of the whole clip, and a piece is better or worse than that by what the features say.
-            target = example.jod + pooling.jod(whole[:, first : first + count], cached) - pooling.jod(whole, cached)
-            frames, taps, ppd = example.piece(first, count)
-            values = parameters.current().map(lambda value: value.float().to(device))
-            jod = observer([frame.to(device) for frame in frames], taps, ppd, values)
-            ((jod - float(target)).square().sum() / len(batch)).backward()
-        optimiser.step()
+def _jacobian(
+    parameters: _Parameters, examples: Sequence[Example], features: list[np.ndarray], random: np.random.Generator, device: str
+) -> Tensor:
+    """How each pair's JOD moves with each parameter, [pair, parameter], from a random piece of it."""
+    observer, rows = Observer(), []
+    for example, whole in zip(examples, features, strict=True):
+        count = min(max(round(PIECE_SECONDS * (example.fps or 0)), 1), whole.shape[1])
+        frames, taps, ppd = example.piece(int(random.integers(whole.shape[1] - count + 1)), count)
+        values = parameters.current().map(lambda value: value.float().to(device))
+        jod = observer([frame.to(device) for frame in frames], taps, ppd, values)
+        rows.append(parameters_to_vector(torch.autograd.grad(jod, parameters.all, materialize_grads=True)))
+    return torch.stack(rows)
 
 
 def fit(
@@ -133,19 +138,31 @@ def fit(
     device: str = "cpu",
     on_round: Callable[[int, float], None] = lambda *_: None,
 ) -> Calibration:
-    """The parameters with the least RMSE on `examples` after any round. With no rounds, only the pooling is fitted."""
+    """With no rounds, only the pooling is fitted.
+
+    A round is one pass end to end, and a Levenberg–Marquardt step. There are few parameters and they trade off
+    against each other, which gradient descent follows only very slowly. A step that does not help is taken back.
+    """
     parameters, random, rated = _Parameters(start), np.random.default_rng(seed), [example.jod for example in examples]
-    quick, slow = torch.optim.Adam(parameters.pooling.values(), 0.02), torch.optim.Adam(parameters.vision.values(), 0.01)
-    features = [example.features(start) for example in examples]
-    best = agreement([pooling.jod(each.astype(float), start) for each in features], rated).rmse, start
-    for done in range(rounds + 1):
-        if done:
-            slow.param_groups[0]["lr"] = 0.01 * (1 - (done - 1) / rounds)
-            _fit_vision(parameters, slow, examples, features, random, device)
-            values = parameters.frozen()
-            features = [example.features(values) for example in examples]
-        rmse = _fit_pooling(parameters, quick, features, rated)
-        on_round(done, rmse)
-        if rmse < best[0]:
-            best = rmse, parameters.frozen()
-    return best[1]
+
+    def refit() -> tuple[list[np.ndarray], Tensor]:
+        values = parameters.frozen()
+        features = [example.features(values) for example in examples]
+        return features, _fit_pooling(parameters, features, rated)
+
+    features, residuals = refit()
+    damping = _DAMPING
+    on_round(0, float(residuals.square().mean().sqrt()))
+    for done in range(1, rounds + 1):
+        slopes, before = _jacobian(parameters, examples, features, random, device), parameters_to_vector(parameters.all).detach()
+        for _ in range(_TRIES):
+            curvature = slopes.T @ slopes + len(examples) * damping * torch.eye(len(before))
+            vector_to_parameters(before - torch.linalg.solve(curvature, slopes.T @ residuals), parameters.all)
+            trial = refit()
+            if trial[1].norm() < residuals.norm():
+                (features, residuals), damping = trial, damping / 4
+                break
+            vector_to_parameters(before.clone(), parameters.all)
+            damping *= 4
+        on_round(done, float(residuals.square().mean().sqrt()))
+    return parameters.frozen()

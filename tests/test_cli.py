@@ -121,7 +121,7 @@ def test_a_run_imports_only_what_it_uses(tmp_path, server):
 def test_no_module_of_the_client_imports_torch_and_telemetry_is_off():
     program = """
 import importlib, os, pkgutil, sys, cvvdp_client
-for module in pkgutil.walk_packages(cvvdp_client.__path__, "cvvdp_client."):
+for module in pkgutil.walk_packages([os.path.dirname(cvvdp_client.__file__)], "cvvdp_client."):
     importlib.import_module(module.name)
 assert "torch" not in sys.modules and "onnxruntime" not in sys.modules
 cvvdp_client.Scorer(engine="onnx")

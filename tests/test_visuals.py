@@ -155,7 +155,7 @@ def test_dumps_and_emitted_light(cli, tmp_path):
     signal = (to_srgb(light) * 255).round().astype(np.uint8)
     Image.fromarray(signal).save(tmp_path / "t.png")
     Image.fromarray(signal // 2).save(tmp_path / "r.png")
-    assert cli("score", "t.png", "r.png", "--dm-preview", "--dump-channels", "temporal", "lpyr", "difference", "--engine", "onnx")[0] == 0
+    assert cli("score", "t.png", "r.png", "--dm-preview", "--dump-channels", "temporal", "lpyr", "difference", "--engine", "onnx", "--pix-per-deg", "8")[0] == 0
     with av.open(tmp_path / "t_light_test.exr") as file:
         emitted = next(file.decode()).to_ndarray()
     display = PRESETS["standard_4k"]

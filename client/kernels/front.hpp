@@ -35,8 +35,10 @@ public:
             return through(rows, width, ahead, [&](const Colour& v) { return fourth(last.of(max(min(v, 1.0f), last.least))); });
         case PQ:
             return through(rows, width, ahead, [&](const Colour& v) {
-                const Colour u = exp2_less_one(log2(clamp(v, 1e-9f, 1)) * c[0]);  // t - 1, since t would round too coarsely
-                return fourth(last.of(max((u + (1 - c[1])) / (u * -c[3] + (c[2] - c[3])), last.least))) * c[5];
+                // The roundings of t and of its product grow 700 times, and are part of the published scores.
+                // The maximum keeps the product from being fused with the subtraction.
+                const Colour t = exp2_less_one(log2(clamp(v, 1e-9f, 1)) * c[0]) + 1.0f;
+                return fourth(last.of(max((t - c[1]) / (max(t * -c[3], -c[3]) + c[2]), last.least))) * c[5];
             });
         case HLG:
             return through(rows, width, ahead, [&, knee = exp2(Pack<1>{c[0] * c[2] * log2_e})[0]](const Colour& signal) {

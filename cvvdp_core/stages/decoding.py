@@ -28,10 +28,10 @@ def unpack(source: Source) -> tuple[Tensor, Tensor]:
     layout = source.layout
     height, width, step_y, step_x = int(layout[0]), int(layout[1]), int(layout[2]), int(layout[3])
     if int(source.depth[0]) == 1:
-        samples = source.bytes.squeeze(1).float()
+        samples = source.bytes.float()
     elif int(source.depth[0]) == 2:
         runs = source.bytes.float()
-        samples = runs[:, 0] + runs[:, 1] * 256.0
+        samples = runs[:, : runs.shape[1] // 2] + runs[:, runs.shape[1] // 2 :] * 256.0
     else:
         samples = source.floats
     frames = samples.shape[0]

@@ -34,12 +34,12 @@ def srgb(v: Tensor, curve: Tensor) -> Tensor:
 def pq(v: Tensor, curve: Tensor) -> Tensor:
     """peak · (max(t − c₁, 0) / (c₂ − c₃·t))^(1/m₁), where t = V^(1/m₂).
 
-    t is so near 1 that its rounding would grow 700 times, so it is written (1 + h) / (1 − h) with h = tanh(½ ln t).
+    The rounding of t grows 700 times, and is part of the published scores. To round it as they do, t − 1 is found
+    first, as 2h / (1 − h) with h = tanh(½ ln t).
     """
-    c1, c2, c3 = curve[1], curve[2], curve[3]
     h = torch.tanh(torch.log(v.clamp(1e-12, 1.0)) * (curve[0] * 0.5))
-    ratio = ((1.0 - c1) + (1.0 + c1) * h) / ((c2 - c3) - (c2 + c3) * h)
-    return power(ratio.clamp(min=1e-5), curve[4]) * curve[5]
+    t = (h + h) / (1.0 - h) + 1.0
+    return power(((t - curve[1]) / (curve[2] - curve[3] * t)).clamp(min=1e-5), curve[4]) * curve[5]
 
 
 def hlg(v: Tensor, curve: Tensor) -> Tensor:

@@ -108,7 +108,8 @@ class Server:
         given = {flag.split("=")[0] for flag in self.flags}
         flags = [name if value is None else f"{name}={value}" for name, value in defaults.items() if name not in given]
         output = self.log and self.log.open("ab")
-        command = [str(_SERVER / "bin" / "tritonserver"), *flags, *self.flags]
+        orphan_guard = ["setpriv", "--pdeathsig=TERM"] if shutil.which("setpriv") else []  # it ends if we crash
+        command = [*orphan_guard, str(_SERVER / "bin" / "tritonserver"), *flags, *self.flags]
         self.process = subprocess.Popen(command, env=self._environment(), stdout=output, stderr=output, process_group=0)
         if output:
             output.close()

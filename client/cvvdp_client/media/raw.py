@@ -49,7 +49,8 @@ def describe(name: str) -> Description:
     >>> describe("park_1280x720p25_444_10b_pq.yuv")[:5]
     ('1280x720', 'yuv444p10le', Fraction(25, 1), 'bt2020', 'PQ')
     """
-    words = re.split(r"[_\- ]+|\.(?![0-9])|(?<![0-9])\.", Path(name).stem.lower())
+    stem = re.sub(r"([0-9]x[0-9]+)\.", r"\1_", Path(name).stem.lower())
+    words = re.split(r"[_\- ]+|\.(?![0-9])|(?<![0-9])\.", stem)  # a dot between digits is a rate's
     start = next((i for i, word in enumerate(words) if re.match(_SIZE, word)), 0)
     found: dict[str, str] = {}
     for index, word in enumerate(words):

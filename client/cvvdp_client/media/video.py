@@ -1,5 +1,7 @@
 """Decodes video, and the image formats that FFmpeg reads at their full depth."""
 
+import ctypes
+import gc
 from collections import deque
 from collections.abc import Generator
 from contextlib import closing
@@ -8,6 +10,7 @@ from itertools import islice
 from typing import Any
 
 import av
+from av.dictionary import Dictionary
 from av.sidedata.sidedata import SideDataContainer, Type
 
 from cvvdp_client.errors import InputError
@@ -27,7 +30,8 @@ def _decode(container: Container, threads: int) -> Generator[av.VideoFrame, None
         codec = container.stream.codec_context
         if max(codec.height, codec.width) > MAX_SIDE:
             check_size(codec.height, codec.width, name)
-        codec.options = {"err_detect": "crccheck+explode"}
+        # The TIFF decoder would take a tag that it does not know for damage.
+        codec.options = {"err_detect": "crccheck" if codec.name == "tiff" else "crccheck+explode"}
         codec.thread_type, codec.thread_count = "AUTO", threads
         try:
             for packet in container.packets():
@@ -78,6 +82,16 @@ def _rate(rates: list[Fraction], head: deque[av.VideoFrame], tick: Fraction) -> 
     return rates[0] if rates else None
 
 
+def _side_data(frame: av.VideoFrame) -> dict[Type, bytes]:
+    entries = dict(SideDataContainer(frame))  # `frame.side_data` would form a cycle that keeps the frame alive
+    # PyAV 18 frees an entry's metadata (a PNG's ICC profile has some) although the frame frees it too, and the
+    # process crashes. A wrapper that lives for ever cannot.
+    for part in gc.get_referents(*entries.values()):
+        if isinstance(part, Dictionary) and len(part):
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(part))
+    return {kind: bytes(entry) for kind, entry in entries.items()}
+
+
 def open_video(container: Container, reading: Reading) -> Clip:
     name, stream = container.name, container.stream
     if sum(video.frames != 1 for video in container.videos) > 1:
@@ -94,8 +108,7 @@ def open_video(container: Container, reading: Reading) -> Clip:
         check_size(first.height, first.width, name)
         if stream.codec_context.field_order not in _PROGRESSIVE:
             _warn_interlaced(name, reading)
-        # `first.side_data` would form a cycle that keeps the frame alive.
-        side_data = {kind: bytes(data) for kind, data in SideDataContainer(first).items()}
+        side_data = _side_data(first)
         matrix = side_data.get(Type.DISPLAYMATRIX)
         orientation = Orientation.from_matrix(matrix, name) if matrix else Orientation()
         stored = tags.coding(first, planes.readable(first, name).format, name, reading)

@@ -86,7 +86,7 @@ class Connection:
             text = f"no answer within {CALL_SECONDS} s"
         elif "restricted" in text or error.code() in (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED):
             text = f"the token in {TOKEN_VARIABLE} is missing or was refused ({text})"
-        elif re.search("verif|Peer name|Hostname", text):
+        elif re.search("verif|peer name|hostname", text, re.IGNORECASE):
             text = f"its TLS certificate was refused; check --tls-ca and the host name ({text})"
         elif error.code() == grpc.StatusCode.UNAVAILABLE and "refused" not in text:
             if not self.security.credentials:

@@ -1,0 +1,68 @@
+"""Manifests as spreadsheets and people save them."""
+
+import unicodedata
+
+import pytest
+
+from cvvdp_client import InputError
+from cvvdp_client.batch.manifest import Row, read_manifest
+from cvvdp_core.config import Config
+
+PLAIN = "test,ref,name,min_jod,bitrate,group\nenc/é.mp4,ref.mp4,one,8.5,1500,g\nenc/b.mp4,ref.mp4,,,800.5,g\n"
+SEMICOLONS = PLAIN.replace(",", ";").replace(".5", ",5")
+SPELLINGS = {
+    "byte-order mark": PLAIN.encode("utf-8-sig"),
+    "UTF-16": PLAIN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 without a mark": PLAIN.encode("utf-16-be"),
+    "Windows code page": PLAIN.replace("\n", "\r\n").encode("cp1252"),
+    "decimal commas": SEMICOLONS,
+    "Excel's hint": "sep=;\n" + SEMICOLONS,
+    "letter case": PLAIN.replace("test,ref,name,min_jod,bitrate,group", "Test,REFERENCE,Name,Min JOD,Bitrate,Group"),
+    "stray spaces": PLAIN.replace(",", " ,\xa0 "),
+    "empty rows": "\n" + PLAIN.replace("\n", "\n,,,,,\n\n"),
+    "title": "Nightly run, v2;;\n\n" + SEMICOLONS,
+    "backslashes": PLAIN.replace("/", "\\"),
+    "old Mac lines": PLAIN.replace("\n", "\r"),
+    "quotes": PLAIN.replace("8.5", '"8,5"').replace("1500", '"1,500.0"'),
+    "units": PLAIN.replace("1500", "1.5 Mbit/s").replace("800.5", "800.5k"),
+    "trailing commas": PLAIN.replace("\n", ",,\n"),
+    "decomposed accents": unicodedata.normalize("NFD", PLAIN),
+}
+
+
+def read(folder, content):
+    (folder / "m.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_manifest(folder / "m.csv", Config([], print), print)
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_every_spelling_gives_the_same_rows(tmp_path, spelling):
+    (tmp_path / "enc").mkdir()
+    (tmp_path / "enc" / "é.mp4").touch()
+    assert read(tmp_path, SPELLINGS[spelling]) == [
+        Row("one", f"{tmp_path}/enc/é.mp4", f"{tmp_path}/ref.mp4", None, 8.5, "g", 1500),
+        Row("enc/b.mp4", f"{tmp_path}/enc/b.mp4", f"{tmp_path}/ref.mp4", None, None, "g", 800.5),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("a.mp4,b.mp4\n", "no header line"),
+        ("test,ref\n", "no rows"),
+        (b"PK\3\4", "save it as CSV"),
+        ("test,ref\na,r\n./a,r\n", "line 3: duplicate name 'a', as on line 2"),
+        ("test,ref\na,\n", "line 2: ref is empty"),
+        ("test,ref,min_jod\na,r,8,5\n", "line 2: more cells"),
+        ("test,ref,min_jod\na,r,high\nb,r,85\n", "line 2: min_jod must be a number.*line 3: min_jod is 85"),
+        ("test,ref,min_jd\na,r,8\n", "did you mean 'min_jod'"),
+        ("test,ref,reference\na,r,s\n", "ref twice"),
+        ("test,ref,display\na,r,standard4k\n", "line 2: unknown display.*standard_4k"),
+        ('test,ref,bitrate\na,r,"1,500"\n', "ambiguous"),
+        ("test;ref;bitrate\na;r;1.500\n", "ambiguous"),
+        ("test,ref,group,bitrate\na,r,g,5\nb,r,g,\n", "all rows of the group"),
+    ],
+)
+def test_a_fault_names_its_line(tmp_path, content, cause):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, content)
