@@ -97,3 +97,8 @@ def browser():
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(_needed(shutil.which("chromedriver"), "chromedriver"))) as driver:
         yield driver
+
+
+@pytest.fixture(scope="session")
+def promtool():
+    return _needed(shutil.which("promtool"), "Prometheus's promtool")

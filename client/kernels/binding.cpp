@@ -37,6 +37,9 @@ int halved(int size, int times) { return (size + (1 << times) - 1) >> times; }
 // Rows to work in, aligned to a cache line. Lanes past the end of a row hold what came before, and are never kept.
 float* scratch(size_t size) {
     thread_local std::vector<float> buffer;
+#ifdef __SANITIZE_ADDRESS__
+    buffer = std::vector<float>();  // so that its true end is guarded
+#endif
     if (buffer.size() < size + WIDEST) buffer.assign(size + WIDEST, 0);
     return buffer.data() + (WIDEST - reinterpret_cast<uintptr_t>(buffer.data()) / 4 % WIDEST);
 }

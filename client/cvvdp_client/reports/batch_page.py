@@ -36,8 +36,9 @@ def _section(index: int, entry: Entry, evidence: str) -> str:
 
 def _ladder(ladder: Ladder) -> str:
     series = [Series("baseline", "baseline", ladder.baseline_points), Series("this run", "now", ladder.points)]
+    style = "fail" if ladder.status == "fail" else "note"
     return (
-        f'<h3>{escape(ladder.group)}</h3><p class="{ladder.status}">{escape(tables.ladder_summary(ladder))}</p>'
+        f'<h3>{escape(ladder.group)}</h3><p class="{style}">{escape(tables.ladder_summary(ladder))}</p>'
         + markup.chart(series, "Bitrate (kbit/s)", "JOD", rates=True)
     )
 

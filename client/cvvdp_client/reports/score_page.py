@@ -22,7 +22,7 @@ def _meaning(jod: float) -> str:
     chosen = "over 99%" if share > 0.99 else f"about {share:.0%}"
     return (
         f"10 means no visible difference. The model predicts that, side by side, {chosen} of viewers would pick the "
-        "reference; 50% is guessing, and each drop of 1 JOD is a difference that 75% prefer to be without."
+        "reference as the better one: 50% is guessing, and 75% is a difference of 1 JOD."
     )
 
 

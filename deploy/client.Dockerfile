@@ -1,0 +1,12 @@
+# The client, with the native engine. docker build -f deploy/client.Dockerfile -t cvvdp-client:0.1.0 .
+FROM python:3.12-bookworm AS build
+COPY . /source
+RUN python -m venv /opt/cvvdp \
+    && /opt/cvvdp/bin/pip install --no-cache-dir -Ccmake.define.CVVDP_REQUIRE_NATIVE=ON /source
+
+FROM python:3.12-slim-bookworm
+COPY --from=build /opt/cvvdp /opt/cvvdp
+ENV PATH=/opt/cvvdp/bin:$PATH MPLCONFIGDIR=/tmp/matplotlib
+USER 1000:1000
+WORKDIR /data
+ENTRYPOINT ["cvvdp-client"]

@@ -1,0 +1,24 @@
+name: cvvdp
+
+services:
+  server:
+    image: cvvdp-server:0.1.0
+    build: {context: .., dockerfile: deploy/Dockerfile}
+    ports: ["127.0.0.1:8001:8001", "127.0.0.1:8002:8002"]
+    restart: unless-stopped
+    stop_grace_period: 130s
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    deploy:
+      resources:
+        reservations:
+          devices: [{driver: nvidia, count: 1, capabilities: [gpu]}]
+
+  client:
+    profiles: [client]
+    image: cvvdp-client:0.1.0
+    build: {context: .., dockerfile: deploy/client.Dockerfile}
+    command: [doctor, --server, "server:8001"]
+    volumes: ["${MEDIA:-.}:/data"]
+    depends_on:
+      server: {condition: service_healthy}

@@ -1,0 +1,74 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: cvvdp
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/name: cvvdp}
+  strategy:
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: cvvdp}
+    spec:
+      # Draining: 20 s for clients to see the address go, then up to 120 s for the segments under way.
+      terminationGracePeriodSeconds: 150
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
+      tolerations:
+        - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
+      containers:
+        - name: triton
+          image: cvvdp-server:0.1.0  # as pushed to your registry
+          ports:
+            - {name: health, containerPort: 8000}
+            - {name: grpc, containerPort: 8001}
+            - {name: metrics, containerPort: 8002}
+          resources:
+            requests: {cpu: "4", memory: 8Gi}
+            limits: {memory: 16Gi, nvidia.com/gpu: 1}
+          startupProbe:
+            httpGet: {path: /v2/health/ready, port: health}
+            periodSeconds: 5
+            failureThreshold: 60
+          readinessProbe:
+            httpGet: {path: /v2/health/ready, port: health}
+            periodSeconds: 5
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet: {path: /v2/health/live, port: health}
+            periodSeconds: 10
+            timeoutSeconds: 5
+          lifecycle:
+            preStop:
+              exec: {command: [sleep, "20"]}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: scratch, mountPath: /tmp}
+      volumes:
+        - {name: scratch, emptyDir: {}}
+---
+# Headless: the name resolves to every ready pod, and the client spreads segments over them itself.
+apiVersion: v1
+kind: Service
+metadata:
+  name: cvvdp
+spec:
+  clusterIP: None
+  selector: {app.kubernetes.io/name: cvvdp}
+  ports:
+    - {name: grpc, port: 8001, targetPort: grpc}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: cvvdp
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: cvvdp}

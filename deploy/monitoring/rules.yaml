@@ -1,0 +1,6 @@
+groups:
+  - name: cvvdp
+    rules:
+      # Queue time per second is the mean number of blocks that wait.
+      - record: cvvdp_queued_blocks
+        expr: sum by (namespace, pod) (rate(nv_inference_queue_duration_us{model="cvvdp_display"}[2m])) / 1e6

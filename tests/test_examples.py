@@ -1,0 +1,66 @@
+"""Each example at a small size, against the paper's finding; and as a script."""
+
+import json
+import subprocess
+import sys
+
+import adaptive_chroma
+import chroma_subsampling
+import contrast_matching
+import numpy as np
+import observer_metamerism
+import primary_tolerances
+import pytest
+from common import load
+from PIL import Image
+from support import ROOT
+
+PICTURE = load(None, 128)
+
+
+def script(name, *words, folder):
+    done = subprocess.run([sys.executable, ROOT / "examples" / f"{name}.py", *words], cwd=folder, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr[-2000:]
+    return done.stdout
+
+
+def test_ycbcr_bears_subsampling_best_and_rgb_worst():
+    jods = {name: np.array(values) for name, values in chroma_subsampling.run(PICTURE)[0].items()}
+    assert (jods["YCbCr"] > jods["Yxy"]).all() and (jods["Yxy"] > jods["RGB"]).all()
+    assert all((np.diff(values[1:]) < 0).all() for values in jods.values())
+    assert jods["Yxy"][-1] < jods["RGB"][0]  # heavy chroma subsampling is worse than light blur, which SSIM misses
+
+
+def test_adaptive_subsampling_saves_bytes_unseen():
+    found = adaptive_chroma.run(PICTURE, steps=60)[0]
+    assert found["JOD"] > 9.9 and found["share of the PNG size saved"] > 0.03
+
+
+def test_tolerances_depend_on_the_primary_and_the_direction():
+    for jods in primary_tolerances.run(PICTURE)[0].values():
+        assert (jods[:, 4] == 10).all() and (np.diff(jods[:, :5]) > 0).all() and (np.diff(jods[:, 4:]) < 0).all()
+        loss = 10 - jods[:, [0, -1]]
+        assert loss.max(0)[0] > 1.3 * loss.min(0)[0] and np.abs(np.log(loss[:, 0] / loss[:, 1])).max() > 0.1
+
+
+def test_narrow_primaries_part_observers_more_than_wide_ones():
+    jods = observer_metamerism.run(PICTURE)[0]
+    assert (jods[0] < jods[-1]).all()
+
+
+def test_matched_contrasts_score_more_alike_than_doubled_ones():
+    loss = 10 - contrast_matching.run(128)[0]
+    assert (loss.max(1)[:-1] < loss.min(1)[1:]).all()
+    assert loss[:, 1] == pytest.approx(loss[:, 2], rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["chroma_subsampling", "adaptive_chroma", "primary_tolerances", "observer_metamerism", "contrast_matching"])
+def test_scripts_draw_their_figures(name, tmp_path):
+    Image.fromarray((PICTURE * 255).astype(np.uint8)).save(tmp_path / "mine.jpg")
+    script(name, *["mine.jpg"] * (name != "contrast_matching"), "--size", "24", folder=tmp_path)
+    assert np.ptp(Image.open(tmp_path / f"{name}.png")) > 0
+
+
+def test_a_worse_x264_setting_turns_the_gate_red(tmp_path):
+    assert "baseline 0, unchanged 0, worse 1" in script("x264_gate", "gate", folder=tmp_path)
+    assert json.loads((tmp_path / "gate" / "results.json").read_text())["gate"]["ladders"][0]["bd_rate"] > 20
