@@ -36,7 +36,8 @@ def main() -> int:
         "sensitivity table": np.abs(csf.table() - [table[key] for key in ("o0_c1", "o0_c2", "o0_c3", "o5_c1")]).max(),
     }
     figures = ", ".join(f"{name} {value:.1e}" for name, value in worst.items())
-    print(f"{result.engine} on {result.device}, {len(errors)} cases, worst {max(errors, key=errors.__getitem__)}: {figures}")
+    name = max(errors, key=errors.__getitem__)
+    print(f"{result.engine} on {result.device}, {len(errors)} cases, worst {name}: {figures}")
     return int(any(worst[name] > limit for name, limit in TOLERANCES.items()))
 
 

@@ -12,11 +12,11 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-import traffic
-from measure import CLIENT, Cost, ffmpeg, interleaved, median, once, table
 from PIL import Image
 
+import traffic
 from cvvdp_client import Scorer
+from measure import CLIENT, Cost, ffmpeg, interleaved, median, once, table
 
 sys.path.append(str(Path(__file__).parents[1] / "deploy" / "local"))
 from serve import Server
@@ -30,27 +30,49 @@ def engines(args: argparse.Namespace, folder: Path) -> None:
     score = [*CLIENT, "score", args.test, args.ref, *common]
     with ExitStack() as stack:
         address = args.server or stack.enter_context(Server(log=folder / "triton.log")).address
-        ours = {"onnx": ["--engine", "onnx", "--device", args.device], "triton": ["--server", address], "native": ["--engine", "native"]}
+        ours = {
+            "onnx": ["--engine", "onnx", "--device", args.device],
+            "triton": ["--server", address],
+            "native": ["--engine", "native"],
+        }
         runs: dict[str, list[Cost]] = {name: [] for name in ours}
         for last in (False, True):
             for _ in range(args.repeats):
                 for name in (*ours, "native", "native"):
                     runs[name].append(once([*score, *ours[name]]))
             if not last:
-                reference = once([args.reference / "bin" / "cvvdp", "-t", args.test, "-r", args.ref, "--device", args.device, *common])
-    rows: list[list[object]] = [["cvvdp 0.5.7", reference.output, f"{reference.seconds:.0f}", "1×", f"{reference.megabytes:.0f}", "1"]]
+                reference = once(
+                    [
+                        args.reference / "bin" / "cvvdp",
+                        "-t",
+                        args.test,
+                        "-r",
+                        args.ref,
+                        "--device",
+                        args.device,
+                        *common,
+                    ]
+                )
+    rows: list[list[object]] = [
+        ["cvvdp 0.5.7", reference.output, f"{reference.seconds:.0f}", "1×", f"{reference.megabytes:.0f}", "1"]
+    ]
     for name, costs in runs.items():
         cost, times = median(costs), [each.seconds for each in costs]
         seconds = f"{cost.seconds:.2f} ({min(times):.2f} to {max(times):.2f})"
         share = f"{cost.megabytes / reference.megabytes:.2f}"
-        rows.append([name, cost.output, seconds, f"{reference.seconds / cost.seconds:.1f}×", f"{cost.megabytes:.0f}", share])
+        rows.append(
+            [name, cost.output, seconds, f"{reference.seconds / cost.seconds:.1f}×", f"{cost.megabytes:.0f}", share]
+        )
     table(["engine", "JOD", "seconds (range)", "speed", "peak MB", "share of memory"], *rows)
     print(f"\nThrough Triton: {median(runs['triton']).seconds / median(runs['onnx']).seconds:.2f}× the time of onnx.")
 
 
 def native(args: argparse.Namespace, folder: Path) -> None:
     def variant(name: str, *words: str, before: tuple[str, ...] = ()) -> list[Path]:
-        return [ffmpeg(path, folder / f"{name}{i}.mp4", *words, before=before) for i, path in enumerate((args.test, args.ref))]
+        return [
+            ffmpeg(path, folder / f"{name}{i}.mp4", *words, before=before)
+            for i, path in enumerate((args.test, args.ref))
+        ]
 
     x264, pair = ("-c:v", "libx264", "-preset", "veryfast", "-crf", "20"), [args.test, args.ref]
     score = [*CLIENT, "score", "-q", "--engine", "native"]
@@ -62,7 +84,10 @@ def native(args: argparse.Namespace, folder: Path) -> None:
             "1080p": ([*score, *pair, *_DISPLAY], None),
             "on one core": ([*score, *pair, *_DISPLAY], 1),
             "10-bit PQ": ([*score, *pq], None),
-            "ten times as long": ([*score, *variant("long", "-c", "copy", before=("-stream_loop", "9")), *_DISPLAY, "--fps", 30], None),
+            "ten times as long": (
+                [*score, *variant("long", "-c", "copy", before=("-stream_loop", "9")), *_DISPLAY, "--fps", 30],
+                None,
+            ),
             "4K": ([*score, *variant("4k", "-s", "3840x2160", *x264)], None),
             "720p test, --resize-to-ref": ([*score, small, args.ref, *_DISPLAY, "--resize-to-ref"], None),
             "with --heatmap": ([*score, *pair, *_DISPLAY, "--heatmap", "threshold", "-o", folder], None),
@@ -70,7 +95,10 @@ def native(args: argparse.Namespace, folder: Path) -> None:
         },
         args.repeats + 1,
     )
-    rows = ([name, f"{c.seconds:.2f}", f"{c.seconds / costs['1080p'].seconds:.2f}", f"{c.megabytes:.0f}"] for name, c in costs.items())
+    rows = (
+        [name, f"{c.seconds:.2f}", f"{c.seconds / costs['1080p'].seconds:.2f}", f"{c.megabytes:.0f}"]
+        for name, c in costs.items()
+    )
     table(["native engine", "seconds", "against 1080p", "peak MB"], *rows)
 
 
@@ -79,7 +107,9 @@ def batch(args: argparse.Namespace, folder: Path) -> None:
     ref = random.integers(40, 200, (128, 128, 3), np.uint8)
     Image.fromarray(ref).save(folder / "ref.png")
     for index in range(10000):
-        Image.fromarray(ref + random.integers(0, 9, ref.shape, np.uint8)).save(folder / f"t{index}.png", compress_level=1)
+        Image.fromarray(ref + random.integers(0, 9, ref.shape, np.uint8)).save(
+            folder / f"t{index}.png", compress_level=1
+        )
     with Scorer(engine="native") as scorer:
         scorer.score(ref, ref)
         start = time.perf_counter()
@@ -98,10 +128,22 @@ def loss(args: argparse.Namespace, folder: Path) -> None:
     rows = []
     for frames, side in ((1, 512), (15, 256), (60, 256)):
         pythons = {"reference": args.reference / "bin" / "python", "ours": sys.executable}
-        theirs, ours = (once([python, Path(__file__).with_name("loss_step.py"), name, frames, side]) for name, python in pythons.items())
+        theirs, ours = (
+            once([python, Path(__file__).with_name("loss_step.py"), name, frames, side])
+            for name, python in pythons.items()
+        )
         (slow, expected), (fast, actual) = (map(float, cost.output.split()[-2:]) for cost in (theirs, ours))
         memory = f"{ours.megabytes / theirs.megabytes:.2f}"
-        rows.append([f"{frames} of {side}×{side}", f"{slow:.2f}", f"{fast:.2f}", f"{slow / fast:.1f}×", memory, f"{abs(expected - actual):.0e}"])
+        rows.append(
+            [
+                f"{frames} of {side}×{side}",
+                f"{slow:.2f}",
+                f"{fast:.2f}",
+                f"{slow / fast:.1f}×",
+                memory,
+                f"{abs(expected - actual):.0e}",
+            ]
+        )
     table(["frames", "cvvdp, seconds", "ours", "speed", "share of memory", "difference in the loss"], *rows)
 
 
@@ -118,7 +160,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("test", type=Path)
     parser.add_argument("ref", type=Path)
-    parser.add_argument("--reference", type=Path, default=Path(".venv-reference"), help="the virtual environment of cvvdp")
+    parser.add_argument(
+        "--reference", type=Path, default=Path(".venv-reference"), help="the virtual environment of cvvdp"
+    )
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--frames", type=int, help="score fewer in the section `engines`; start-up then weighs more")
     parser.add_argument("--repeats", type=int, default=2)

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import table
 
 from cvvdp_client.engines.devices import Device, runtime
 from cvvdp_core import contract
 from cvvdp_core.coding import Coding
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import PRESETS
+from measure import table
 
 HEIGHT, WIDTH, BLOCK = 540, 960, 3
 _FREE = {"If", "Shape", "Reshape", "Squeeze", "Unsqueeze"}  # they touch no data
@@ -21,7 +21,11 @@ _SPARSE = {"Slice", "Gather"}  # they read only as much as they write
 
 
 def _bytes(tensors: list[dict[str, list[int]]]) -> int:
-    return sum(np.dtype(kind.replace("float", "float32")).itemsize * math.prod(shape) for t in tensors for kind, shape in t.items())
+    return sum(
+        np.dtype(kind.replace("float", "float32")).itemsize * math.prod(shape)
+        for t in tensors
+        for kind, shape in t.items()
+    )
 
 
 def _moved(node: dict[str, Any]) -> tuple[int, int]:
@@ -32,15 +36,23 @@ def _moved(node: dict[str, Any]) -> tuple[int, int]:
 def main() -> None:
     coding = Coding(HEIGHT, WIDTH, 8, "bt709", False, (2, 2))
     plan = make_plan(coding, coding, PRESETS["standard_fhd"], 30)
-    frame = tuple(np.full(shape, 128, np.uint8) for shape in ((HEIGHT, WIDTH), coding.chroma_shape, coding.chroma_shape))
-    values = contract.plan_inputs(plan, BLOCK, contract.WHOLE) | contract.frame_inputs([(frame, frame)] * BLOCK) | contract.time_inputs(0)
+    frame = tuple(
+        np.full(shape, 128, np.uint8) for shape in ((HEIGHT, WIDTH), coding.chroma_shape, coding.chroma_shape)
+    )
+    values = (
+        contract.plan_inputs(plan, BLOCK, contract.WHOLE)
+        | contract.frame_inputs([(frame, frame)] * BLOCK)
+        | contract.time_inputs(0)
+    )
     history = np.zeros((6, plan.history + BLOCK, HEIGHT, WIDTH), np.float32)
     values |= {"start": np.zeros(1, np.int32), "seen": np.zeros(1, np.int64), "history": history}
     totals = {}
     with tempfile.TemporaryDirectory() as folder:
         for stage in ("display", "temporal", "spatial"):
             options, (inputs, outputs) = Device("cpu").session_options(1), contract.STAGES[stage]
-            options.graph_optimization_level = runtime().GraphOptimizationLevel.ORT_ENABLE_BASIC  # nothing for CPUs only
+            options.graph_optimization_level = (
+                runtime().GraphOptimizationLevel.ORT_ENABLE_BASIC
+            )  # nothing for CPUs only
             options.enable_profiling, options.profile_file_prefix = True, f"{folder}/{stage}"
             session = Device("cpu").session(stage, options)
             values |= dict(zip(outputs, session.run(None, {name: values[name] for name in inputs}), strict=True))
@@ -48,7 +60,9 @@ def main() -> None:
             moved = [_moved(event["args"]) for event in events if "input_type_shape" in event["args"]]
             totals[stage] = np.sum(moved, 0) / (BLOCK * HEIGHT * WIDTH)
     totals["all"] = sum(totals.values())
-    table(["bytes per pixel", "read", "written"], *([name, *(f"{n:.0f}" for n in pair)] for name, pair in totals.items()))
+    table(
+        ["bytes per pixel", "read", "written"], *([name, *(f"{n:.0f}" for n in pair)] for name, pair in totals.items())
+    )
 
 
 if __name__ == "__main__":

@@ -39,7 +39,9 @@ def multiplicative(contrast: Tensor, s: Tensor) -> Tensor:
 
 def additive(contrast: Tensor, s: Tensor) -> Tensor:
     """C′ = sgn(C) · max(g · m_c · (|C| − 1/S) + 1, 0)."""
-    return _sign(contrast) * (_ADDITIVE_GAIN * _per_channel(_ADDITIVE_MATCH, s) * (contrast.abs() - 1 / s) + 1).clamp(min=0)
+    return _sign(contrast) * (_ADDITIVE_GAIN * _per_channel(_ADDITIVE_MATCH, s) * (contrast.abs() - 1 / s) + 1).clamp(
+        min=0
+    )
 
 
 class Transducer(nn.Module):
@@ -136,7 +138,10 @@ class Ablation:
         if "csf" not in self.without:
             return rows
         frequency, luminance = _FIXED_STIMULUS
-        fixed = [np.interp(np.log(luminance), np.log(csf.LUMINANCES), row) for row in csf.log_sensitivity(np.array([frequency]))[0]]
+        fixed = [
+            np.interp(np.log(luminance), np.log(csf.LUMINANCES), row)
+            for row in csf.log_sensitivity(np.array([frequency]))[0]
+        ]
         return np.zeros_like(rows) + np.array(fixed)[:, None]
 
     def masking_parameters(self, masking: Masking) -> Masking:

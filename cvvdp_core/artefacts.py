@@ -54,7 +54,9 @@ def subsampled(picture: np.ndarray, factor: float) -> np.ndarray:
     """Shrunk by area on both axes and enlarged again bilinearly."""
     for axis, size in enumerate(picture.shape[:2]):
         small = max(round(size / factor), 1)
-        picture = apply_table(apply_table(picture, axis, *resize_table(size, small, "area")), axis, *resize_table(small, size, "bilinear"))
+        picture = apply_table(
+            apply_table(picture, axis, *resize_table(size, small, "area")), axis, *resize_table(small, size, "bilinear")
+        )
     return picture
 
 
@@ -67,7 +69,10 @@ def _dithering(s: _Setting) -> Effect:
         mask = (ranks.reshape(size, size) + 0.5) / size**2
 
     def effect(frame: np.ndarray, index: int) -> np.ndarray:
-        moved = [mask[np.ix_((np.arange(s.height) + y) % size, (np.arange(s.width) + x) % size)] for y, x in s.random.integers(size, size=(3, 2))]
+        moved = [
+            mask[np.ix_((np.arange(s.height) + y) % size, (np.arange(s.width) + x) % size)]
+            for y, x in s.random.integers(size, size=(3, 2))
+        ]
         return np.floor(frame * steps + np.stack(moved, 2)) / steps
 
     return effect
@@ -177,7 +182,9 @@ ARTEFACTS: dict[str, Callable[[_Setting], Effect]] = {
 def _checked(frame: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     frame = np.asarray(frame)
     if frame.shape != (*size, 3) or min(size) < 4 or frame.dtype.kind != "f" or not np.isfinite(frame).all():
-        raise InputError(f"frames must be finite floats of one shape [height, width, 3], not {frame.dtype} {list(frame.shape)}")
+        raise InputError(
+            f"frames must be finite floats of one shape [height, width, 3], not {frame.dtype} {list(frame.shape)}"
+        )
     return frame.astype(np.float32).clip(0, 1)
 
 
@@ -205,13 +212,18 @@ def distort(
     length = length or (len(frames) if isinstance(frames, Sized) else None)
     if artefact == "waveguide" and not length:
         raise InputError("the waveguide artefact needs the clip's length")
-    ppd, random = checked_number("pix_per_deg", pix_per_deg, *LIMITS["fixed_ppd"]), int(checked_number("seed", seed, 0, 2**53))
+    ppd, random = (
+        checked_number("pix_per_deg", pix_per_deg, *LIMITS["fixed_ppd"]),
+        int(checked_number("seed", seed, 0, 2**53)),
+    )
 
     def generate(rest: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         if (first := next(rest, None)) is None:
             return
         height, width, _ = _checked(first, np.shape(first)[:2]).shape
-        effect = ARTEFACTS[artefact](_Setting(int(level) - 1, height, width, length or 1, ppd, np.random.default_rng(random)))
+        effect = ARTEFACTS[artefact](
+            _Setting(int(level) - 1, height, width, length or 1, ppd, np.random.default_rng(random))
+        )
         for index, frame in enumerate(chain([first], rest)):
             yield effect(_checked(frame, (height, width)), index).clip(0, 1).astype(np.float32)
 

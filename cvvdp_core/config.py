@@ -124,7 +124,9 @@ class Config:
         found = {k: [p for p in candidates if p.name.startswith(k) and p.suffix.lower() == ".json"] for k in _KINDS}
         if not any(found.values()):
             names = ", ".join(f"{kind}*.json" for kind in _KINDS)
-            raise InputError(f"{path} {'holds no' if path.is_dir() else 'is not named as a'} configuration file ({names})")
+            raise InputError(
+                f"{path} {'holds no' if path.is_dir() else 'is not named as a'} configuration file ({names})"
+            )
         calibrations = found["cvvdp_parameters"]
         if len(calibrations) > 1 and path / "cvvdp_parameters.json" not in calibrations:
             raise InputError(f"{path} holds several cvvdp_parameters files; name the one to use")
@@ -134,7 +136,9 @@ class Config:
     def _entries(self, kind: str) -> dict[str, tuple[Path, Any]]:
         if kind not in self._read:
             files = reversed(self._files[kind])
-            self._read[kind] = {k: (path, entry) for path in files for k, entry in read_json(path).items() if k[:1] != "_"}
+            self._read[kind] = {
+                k: (path, entry) for path in files for k, entry in read_json(path).items() if k[:1] != "_"
+            }
         return self._read[kind]
 
     def _check_fields(self, where: str, entry: object, known: Iterable[str]) -> dict[str, Any]:
@@ -222,7 +226,9 @@ class Config:
         entry = read_json(path)
         for key, wanted in _VARIANT.items():
             if entry.get(key, wanted) != wanted:
-                raise InputError(f"{path}: {key} is {entry[key]!r}, a model variant that is not implemented (only {wanted!r})")
+                raise InputError(
+                    f"{path}: {key} is {entry[key]!r}, a model variant that is not implemented (only {wanted!r})"
+                )
         self._check_fields(str(path), entry, [*_VARIANT, *PARAMETER_LIMITS])
         values: dict[str, Any] = {}
         for key, example in _as_fields(DEFAULT).items():
@@ -230,9 +236,15 @@ class Config:
                 raise InputError(f"{path} lacks the field {key!r}")
             label, limits = f"{path}: {key}", PARAMETER_LIMITS[key]
             is_list = isinstance(example, list)
-            values[key] = _numbers(label, entry[key], len(example), *limits) if is_list else checked_number(label, entry[key], *limits)
+            values[key] = (
+                _numbers(label, entry[key], len(example), *limits)
+                if is_list
+                else checked_number(label, entry[key], *limits)
+            )
         chromatic, transient = values.pop("ch_chrom_w"), values.pop("ch_trans_w")
-        return Calibration(channel_weights=[1, chromatic, chromatic, transient], **values).map(np.float64).map(np.asarray)
+        return (
+            Calibration(channel_weights=[1, chromatic, chromatic, transient], **values).map(np.float64).map(np.asarray)
+        )
 
 
 def _as_fields(calibration: Calibration) -> dict[str, Any]:

@@ -85,7 +85,15 @@ STAGES = {
         _DKL,
     ),
     "temporal": Stage(
-        {**_DKL, "taps": _floats(4, -1), "position": _ints(1), "scored": _ints(1), "slots": _ints(1), START: _CONTROL, **STATE},
+        {
+            **_DKL,
+            "taps": _floats(4, -1),
+            "position": _ints(1),
+            "scored": _ints(1),
+            "slots": _ints(1),
+            START: _CONTROL,
+            **STATE,
+        },
         {**_CHANNELS, "frames_seen": _ints(1), **{f"next_{name}": tensor for name, tensor in STATE.items()}},
     ),
     "spatial": Stage(_SPATIAL, {"features": _FEATURES}),

@@ -137,7 +137,10 @@ def castle_csf(
     if units not in ("dkl", "cone"):
         raise unknown("units", units, ("dkl", "cone"))
     model = _MODELS[parameters]
-    rho, omega = _checked("frequency", frequency, zero=False), _checked("temporal_frequency", temporal_frequency, zero=True)
+    rho, omega = (
+        _checked("frequency", frequency, zero=False),
+        _checked("temporal_frequency", temporal_frequency, zero=True),
+    )
     y, size = _checked("luminance", luminance, zero=False), _checked("area", area, zero=False)
     e = _checked("eccentricity", eccentricity, zero=True)
     if model.drop is None and e.any():
@@ -175,7 +178,10 @@ def table() -> np.ndarray:
     """log₁₀ S in DKL units, [channel, luminance, frequency]."""
     planes = [(0.0, _AXES[0]), (0.0, _AXES[1]), (0.0, _AXES[2]), (TRANSIENT_PEAK, _AXES[0])]
     s = np.stack(
-        [castle_csf(FREQUENCIES, omega, LUMINANCES[:, None], direction=axis, parameters="cvvdp") for omega, axis in planes]
+        [
+            castle_csf(FREQUENCIES, omega, LUMINANCES[:, None], direction=axis, parameters="cvvdp")
+            for omega, axis in planes
+        ]
     )
     s[1][s[1] < 1] = 0.2  # a jump in the data that the metric was calibrated on, and no part of the model
     return np.log10(s)

@@ -37,7 +37,7 @@ def checked_number(label: str, value: object, low: float, high: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not low <= value <= high:  # type: ignore[operator]
         span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
         raise InputError(f"{label} must be a number {span}, not {value!r}")
-    return float(min(value, 1e300))  # type: ignore[type-var, arg-type]
+    return float(min(value, 1e300))  # type: ignore[arg-type]
 
 
 class Emission(NamedTuple):

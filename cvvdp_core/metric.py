@@ -47,7 +47,9 @@ class Observer(nn.Module):
         tensor = partial(torch.as_tensor, dtype=like.dtype, device=like.device)
         rows = self.ablation.sensitivity(csf.log_sensitivity(bands.frequencies(ppd, *like.shape[-2:])))
         masking = self.ablation.masking_parameters(Masking(*calibration.masking()))
-        features = partial(self._features, tensor(self.ablation.taps(taps)), tensor(rows) + calibration.log_sensitivity_gain(), masking)
+        features = partial(
+            self._features, tensor(self.ablation.taps(taps)), tensor(rows) + calibration.log_sensitivity_gain(), masking
+        )
         block = self.block(like)
         starts = range(0, len(frames) - history, block)
         parts = [_run(features, len(starts) > 1, *frames[start : start + history + block]) for start in starts]
@@ -110,7 +112,9 @@ class ColorVideoVDP(nn.Module):
         config = Config([config_paths] if isinstance(config_paths, str | os.PathLike) else config_paths, warnings.warn)
         self._display, self._padding = config.display(display), temp_padding
         if pix_per_deg is not None:
-            self._display = replace(self._display, fixed_ppd=checked_number("pix_per_deg", pix_per_deg, *LIMITS["fixed_ppd"]))
+            self._display = replace(
+                self._display, fixed_ppd=checked_number("pix_per_deg", pix_per_deg, *LIMITS["fixed_ppd"])
+            )
         ablation = Ablation(encoding, masking, frozenset([without] if isinstance(without, str) else without))
         self._calibration = ablation.calibration(config.calibration())
         self._observer = Observer(ablation, block_frames)
@@ -129,10 +133,14 @@ class ColorVideoVDP(nn.Module):
 
             def to_dkl(*frames: Tensor) -> Tensor:
                 signal = torch.stack(frames)
-                return emitted_dkl(signal.flatten(0, 2).expand(-1, 3, -1, -1), ceiling, emission).unflatten(0, signal.shape[:3])
+                return emitted_dkl(signal.flatten(0, 2).expand(-1, 3, -1, -1), ceiling, emission).unflatten(
+                    0, signal.shape[:3]
+                )
 
             block = self._observer.block(like)
-            parts = [_run(to_dkl, len(video) > block, *video[start : start + block]) for start in range(0, len(video), block)]
+            parts = [
+                _run(to_dkl, len(video) > block, *video[start : start + block]) for start in range(0, len(video), block)
+            ]
             frames = [frame for part in parts for frame in part.unbind()]
             taps = temporal.taps(fps if len(frames) > 1 else None, self._calibration)
             warm = [frames[index] for index in temporal.warm_up(taps.shape[1], len(frames), self._padding)]
@@ -147,9 +155,13 @@ def _stacked(test: Tensor, ref: Tensor, fps: float | None) -> tuple[Tensor, ...]
     """Each frame as [2, B, C, H, W]."""
     for name, value in (("test", test), ("ref", ref)):
         if not isinstance(value, Tensor) or not value.is_floating_point():
-            raise InputError(f"{name} must be a floating-point tensor, not {getattr(value, 'dtype', type(value).__name__)}")
+            raise InputError(
+                f"{name} must be a floating-point tensor, not {getattr(value, 'dtype', type(value).__name__)}"
+            )
         if value.ndim not in (4, 5) or value.shape[-3] not in (1, 3) or not value.numel():
-            raise InputError(f"{name} must be [B, C, H, W] or [B, F, C, H, W] with 1 or 3 channels, not {list(value.shape)}")
+            raise InputError(
+                f"{name} must be [B, C, H, W] or [B, F, C, H, W] with 1 or 3 channels, not {list(value.shape)}"
+            )
         if not torch.isfinite(value).all():
             raise InputError(f"{name} has NaN or infinite values")
     if test.shape[1:] != ref.shape[1:] or len(ref) not in (1, len(test)):

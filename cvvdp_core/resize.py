@@ -38,5 +38,8 @@ def resize_table(source: int, target: int, mode: str) -> tuple[np.ndarray, np.nd
 def apply_table(picture: np.ndarray, axis: int, index: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """out[i] = Σₖ weight[k, i] · in[index[k, i]] along an axis, with clamped edges."""
     shape = [-1 if each == axis else 1 for each in range(picture.ndim)]
-    terms = (picture.take(i, axis, mode="clip") * w.reshape(shape).astype(np.float32) for i, w in zip(index, weight, strict=True))
+    terms = (
+        picture.take(i, axis, mode="clip") * w.reshape(shape).astype(np.float32)
+        for i, w in zip(index, weight, strict=True)
+    )
     return sum(terms, np.zeros((), np.float32))

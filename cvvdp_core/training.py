@@ -27,7 +27,14 @@ _RESTRAINT = 1e-5  # keeps a parameter that the ratings say nothing about where 
 _DAMPING = 1e-3  # of the first end-to-end step
 _TRIES = 3  # of ever shorter steps, in one round
 _POOLING = ("ch_trans_w", "baseband_weight", "image_int", "jod_a", "jod_exp")  # fitted as logarithms
-_VISION = {"sensitivity_correction": 8.0, "mask_p": 1.0, "mask_q": 1.0, "mask_c": 1.0, "xcm_weights": 2.0, "d_max": 1.0}  # with their scales
+_VISION = {
+    "sensitivity_correction": 8.0,
+    "mask_p": 1.0,
+    "mask_q": 1.0,
+    "mask_c": 1.0,
+    "xcm_weights": 2.0,
+    "d_max": 1.0,
+}  # with their scales
 
 
 class Piece(NamedTuple):
@@ -85,7 +92,9 @@ class _Parameters:
         return replace(self._start, channel_weights=weights, **values)
 
     def drift(self) -> Tensor:
-        return torch.cat([(value - self._origin[name]).flatten() for name, value in self.pooling.items()]).square().sum()
+        return (
+            torch.cat([(value - self._origin[name]).flatten() for name, value in self.pooling.items()]).square().sum()
+        )
 
     def frozen(self) -> Calibration:
         return self.current().map(lambda value: value.detach().numpy().copy())
@@ -96,7 +105,10 @@ def _fit_pooling(parameters: _Parameters, features: list[np.ndarray], rated: lis
     shapes = defaultdict(list)
     for index, each in enumerate(features):
         shapes[each.shape].append(index)
-    groups = [(torch.tensor(np.stack([features[i] for i in same])).double(), torch.tensor([rated[i] for i in same]).double()) for same in shapes.values()]
+    groups = [
+        (torch.tensor(np.stack([features[i] for i in same])).double(), torch.tensor([rated[i] for i in same]).double())
+        for same in shapes.values()
+    ]
 
     def residuals() -> Tensor:
         values = parameters.current()
@@ -117,7 +129,11 @@ def _fit_pooling(parameters: _Parameters, features: list[np.ndarray], rated: lis
 
 
 def _jacobian(
-    parameters: _Parameters, examples: Sequence[Example], features: list[np.ndarray], random: np.random.Generator, device: str
+    parameters: _Parameters,
+    examples: Sequence[Example],
+    features: list[np.ndarray],
+    random: np.random.Generator,
+    device: str,
 ) -> Tensor:
     """How each pair's JOD moves with each parameter, [pair, parameter], from a random piece of it."""
     observer, rows = Observer(), []
@@ -154,7 +170,10 @@ def fit(
     damping = _DAMPING
     on_round(0, float(residuals.square().mean().sqrt()))
     for done in range(1, rounds + 1):
-        slopes, before = _jacobian(parameters, examples, features, random, device), parameters_to_vector(parameters.all).detach()
+        slopes, before = (
+            _jacobian(parameters, examples, features, random, device),
+            parameters_to_vector(parameters.all).detach(),
+        )
         for _ in range(_TRIES):
             curvature = slopes.T @ slopes + len(examples) * damping * torch.eye(len(before))
             vector_to_parameters(before - torch.linalg.solve(curvature, slopes.T @ residuals), parameters.all)

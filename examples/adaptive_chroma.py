@@ -4,10 +4,10 @@ import io
 
 import numpy as np
 import torch
-from common import arguments, save
 from matplotlib.figure import Figure
 from PIL import Image
 
+from common import arguments, save
 from cvvdp_core import ColorVideoVDP
 from cvvdp_core.colour import YCBCR_TO_RGB
 

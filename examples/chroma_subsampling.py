@@ -1,9 +1,9 @@
 """Subsample all of RGB, the chromaticities of Yxy, or the chroma of YCbCr, and compare the loss."""
 
 import numpy as np
-from common import arguments, save
 from matplotlib.figure import Figure
 
+from common import arguments, save
 from cvvdp_client import Scorer
 from cvvdp_core.artefacts import subsampled, to_linear, to_srgb
 from cvvdp_core.colour import BT709, YCBCR_TO_RGB
@@ -28,7 +28,7 @@ SPACES = {"RGB": subsampled, "Yxy": in_yxy, "YCbCr": in_ycbcr}
 
 def run(rgb: np.ndarray) -> tuple[dict[str, list[float]], Figure]:
     figure = Figure((12, 5.2), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(2, 3))
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 3))[0]
     plot, jods = left.subplots(), {}
     with Scorer(display="standard_fhd") as scorer:
         for (name, reduce), panels in zip(SPACES.items(), right.subplots(3, 2), strict=True):

@@ -5,9 +5,9 @@ but the multipliers that it fitted to them: contrasts match where m·C·S is equ
 """
 
 import numpy as np
-from common import arguments, save
 from matplotlib.figure import Figure
 
+from common import arguments, save
 from cvvdp_client import Scorer
 from cvvdp_core import castle_csf
 from cvvdp_core.artefacts import to_srgb
@@ -24,13 +24,18 @@ def run(size: int) -> tuple[np.ndarray, Figure]:
     patch = (np.sin(2 * np.pi * FREQUENCY * x) * np.exp(-(x**2 + y**2) / (2 * (size / PPD / 6) ** 2)))[..., None]
     axes = np.linalg.inv(LMS_TO_DKL @ XYZ_TO_LMS @ BT709).T  # the RGB of a unit of each DKL axis
     grey = np.full((size, size, 3), LUMINANCE)
-    gains = [m * castle_csf(FREQUENCY, 0, LUMINANCE, direction=name, parameters="cvvdp") for name, m in MULTIPLIERS.items()]
-    gratings = [[grey + LUMINANCE * c * gains[0] / gain * patch * axis for gain, axis in zip(gains, axes, strict=True)] for c in CONTRASTS]
+    gains = [
+        m * castle_csf(FREQUENCY, 0, LUMINANCE, direction=name, parameters="cvvdp") for name, m in MULTIPLIERS.items()
+    ]
+    gratings = [
+        [grey + LUMINANCE * c * gains[0] / gain * patch * axis for gain, axis in zip(gains, axes, strict=True)]
+        for c in CONTRASTS
+    ]
     with Scorer(display="standard_hdr_linear", pix_per_deg=PPD) as scorer:
         jods = np.array([[scorer.score(grating, grey).jod for grating in row] for row in gratings])
 
     figure = Figure((9, 4.5), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(1, 4))
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1, 4))[0]
     middle = slice(max(size // 2 - 2 * PPD, 0), size // 2 + 2 * PPD)
     for panel, grating in zip(left.subplots(3), gratings[-1], strict=True):
         panel.imshow(to_srgb(grating[middle, middle] / (4 * LUMINANCE)).clip(0, 1))

@@ -5,9 +5,10 @@ CIE's other standard observers.
 """
 
 import numpy as np
+from matplotlib.figure import Figure
+
 import spectra
 from common import arguments, save
-from matplotlib.figure import Figure
 
 PEAKS = np.array([630.0, 532, 467])  # nm: those of BT.2020
 WIDTHS = (2, 15, 30, 45, 60)  # nm: from lasers to about the gamut of sRGB

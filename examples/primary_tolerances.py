@@ -1,9 +1,10 @@
 """How far may a primary's peak or width stray before the picture visibly changes? Needs colour-science."""
 
 import numpy as np
+from matplotlib.figure import Figure
+
 import spectra
 from common import arguments, save
-from matplotlib.figure import Figure
 
 PEAKS, WIDTHS = np.array([622.0, 536, 462]), np.array([30.0, 36, 26])  # nm: a gamut close to P3
 CHANGES = np.arange(-8, 9, 2)  # nm
@@ -17,7 +18,9 @@ def run(rgb: np.ndarray) -> tuple[dict[str, np.ndarray], Figure]:
     with spectra.scorer() as scorer:
 
         def jod(peaks: np.ndarray, widths: np.ndarray) -> float:
-            return scorer.score(spectra.seen(amounts, spectra.primaries(peaks, widths)), spectra.seen(amounts, baseline)).jod
+            return scorer.score(
+                spectra.seen(amounts, spectra.primaries(peaks, widths)), spectra.seen(amounts, baseline)
+            ).jod
 
         jods = {
             "peak": np.array([[jod(PEAKS + change * one, WIDTHS) for change in CHANGES] for one in np.eye(3)]),

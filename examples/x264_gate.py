@@ -1,4 +1,4 @@
-"""A codec's CI in small: score a ladder as the baseline, change x264's preset for the worse, and watch the gate fail."""
+"""A codec's CI in small: score a ladder as the baseline, pick a worse x264 preset, and watch the gate fail."""
 
 import argparse
 import subprocess
@@ -20,7 +20,9 @@ def encode(path: Path, frames: list[np.ndarray], **x264: str) -> None:
         stream = file.add_stream("libx264", 30, x264 | {"threads": "1"})
         stream.height, stream.width = frames[0].shape[:2]
         for frame in frames:
-            file.mux(stream.encode(av.VideoFrame.from_ndarray(frame).reformat(format="yuv420p", dst_colorspace="ITU709")))
+            file.mux(
+                stream.encode(av.VideoFrame.from_ndarray(frame).reformat(format="yuv420p", dst_colorspace="ITU709"))
+            )
         file.mux(stream.encode(None))
 
 
@@ -39,7 +41,9 @@ def main() -> int:
     folder.mkdir(parents=True, exist_ok=True)
     frames = [(scene(180, 320, index / 30) * 255).astype(np.uint8) for index in range(36)]
     encode(folder / "ref.mp4", frames, qp="0")
-    (folder / "manifest.csv").write_text("test,ref,group\n" + "".join(f"crf{crf}.mp4,ref.mp4,balloons\n" for crf in LADDER))
+    (folder / "manifest.csv").write_text(
+        "test,ref,group\n" + "".join(f"crf{crf}.mp4,ref.mp4,balloons\n" for crf in LADDER)
+    )
     codes = [
         check(folder, frames, "medium", "--out", "main.json"),
         check(folder, frames, "medium", *GATE),

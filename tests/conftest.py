@@ -4,11 +4,11 @@ import shutil
 from pathlib import Path
 
 import pytest
-from reference.cases import DISPLAYS
-from serve import Server
 
 from cvvdp_client import Scorer
 from cvvdp_client.cli import main
+from reference.cases import DISPLAYS
+from serve import Server
 
 os.environ.pop("CVVDP_PATH", None)
 os.environ.pop("CVVDP_TOKEN", None)
@@ -81,7 +81,10 @@ def _needed(path, what):
 def software_gpu():
     """The environment in which WebGPU runs on Chromium's software adapter."""
     driver = os.environ.get("VK_ICD_FILENAMES", "/usr/lib/chromium/vk_swiftshader_icd.json")
-    return {"ORT_WEBGPU_EP_ALLOW_SOFTWARE_ADAPTER": "1", "VK_ICD_FILENAMES": _needed(driver, "Chromium's SwiftShader and libvulkan1")}
+    return {
+        "ORT_WEBGPU_EP_ALLOW_SOFTWARE_ADAPTER": "1",
+        "VK_ICD_FILENAMES": _needed(driver, "Chromium's SwiftShader and libvulkan1"),
+    }
 
 
 @pytest.fixture(scope="session")
@@ -95,7 +98,9 @@ def browser():
     for flag in flags + ["no-sandbox"] * (os.geteuid() == 0):
         options.add_argument(f"--{flag}")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(_needed(shutil.which("chromedriver"), "chromedriver"))) as driver:
+    with webdriver.Chrome(
+        options, webdriver.ChromeService(_needed(shutil.which("chromedriver"), "chromedriver"))
+    ) as driver:
         yield driver
 
 

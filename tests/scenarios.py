@@ -55,11 +55,20 @@ def scenario(seed, size=None):
         exposure=_pick(random, (1, 1, 0.5, 3)),
         fixed_ppd=_pick(random, (None, None, 3.0, 300.0)),
     )
-    calibration = DEFAULT if seed % 4 else replace(DEFAULT, mask_p=np.array(1.7), mask_q=DEFAULT.mask_q * 0.8, beta_tch=np.array(3.0))
+    calibration = (
+        DEFAULT
+        if seed % 4
+        else replace(DEFAULT, mask_p=np.array(1.7), mask_q=DEFAULT.mask_q * 0.8, beta_tch=np.array(3.0))
+    )
     test_size = (_pick(random, _SIDES), _pick(random, _SIDES)) if seed % 3 == 0 else (height, width)
     codings = _coding(random, *test_size), _coding(random, height, width)
-    plan = make_plan(*codings, display, _pick(random, (None, 7, 12, 24, 30, 59.94)), calibration, resize=_pick(random, MODES))
-    kind, scale = _pick(random, ("noise", "smooth", "smooth", "extreme", "sparks")), 2e4 if display.transfer == "linear" else 1
+    plan = make_plan(
+        *codings, display, _pick(random, (None, 7, 12, 24, 30, 59.94)), calibration, resize=_pick(random, MODES)
+    )
+    kind, scale = (
+        _pick(random, ("noise", "smooth", "smooth", "extreme", "sparks")),
+        2e4 if display.transfer == "linear" else 1,
+    )
     count = plan.history + (3 if plan.history else 1)
     return plan, [tuple(_frame(random, coding, kind, scale) for coding in codings) for _ in range(count)]
 

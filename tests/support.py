@@ -76,7 +76,11 @@ def run_engine(engine, plan, pairs, heat=False):
 
 def stage_inputs(plan, pairs, tile=contract.WHOLE):
     """For all of `pairs` as one block, from an empty history."""
-    state = {"start": np.ones(1, np.int32), "history": np.zeros((1, 1, 1, 1), np.float32), "seen": np.zeros(1, np.int64)}
+    state = {
+        "start": np.ones(1, np.int32),
+        "history": np.zeros((1, 1, 1, 1), np.float32),
+        "seen": np.zeros(1, np.int64),
+    }
     return contract.plan_inputs(plan, len(pairs), tile) | contract.frame_inputs(pairs) | contract.time_inputs(0) | state
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from PIL import Image
-from reference.cases import write_y4m
-from support import decode
 
 from cvvdp_client.scene import scene
 from cvvdp_core import distort
 from cvvdp_core.artefacts import ARTEFACTS, to_linear
+from reference.cases import write_y4m
+from support import decode
 
 VIDEO = np.stack([scene(96, 128, frame / 30) for frame in range(20)])
 GREY = np.full((2, 200, 200, 3), 0.5, np.float32)
@@ -35,7 +35,9 @@ def test_the_papers_numbers():
     assert spectrum[:, :8].mean() < spectrum[:, -8:].mean() / 1.5 and (dithered[0] != dithered[1]).any()
     gain = to_linear(distorted(GREY, "light-source", 2)) / to_linear(GREY)
     assert 2 * gain.std() == pytest.approx(0.16, abs=0.002) and (gain[0] == gain[1]).all()
-    assert to_linear(distorted(np.stack([GREY[0] * 0, GREY[0] * 2]), "reduced-contrast", 3))[:, 0, 0, 0] == pytest.approx([1 / 30, 1])
+    assert to_linear(distorted(np.stack([GREY[0] * 0, GREY[0] * 2]), "reduced-contrast", 3))[
+        :, 0, 0, 0
+    ] == pytest.approx([1 / 30, 1])
     dot = np.zeros((1, 9, 9, 3), np.float32)
     dot[0, 4, 4] = 1
     light = to_linear(distorted(dot, "colour-fringes", 3))[0]
@@ -49,7 +51,9 @@ def test_the_command(cli, native, tmp_path):
     pixels = (VIDEO * 255).astype(np.uint8)
     Image.fromarray(pixels[0]).save(tmp_path / "a.png")
     assert cli("distort", "a.png", "b.png", "--artefact", "blur", "--level", 3)[0] == 0
-    np.testing.assert_allclose(decode(tmp_path / "b.png", "rgb48le") / 65535, distorted(pixels[:1] / 255, "blur", 3), atol=2e-5)
+    np.testing.assert_allclose(
+        decode(tmp_path / "b.png", "rgb48le") / 65535, distorted(pixels[:1] / 255, "blur", 3), atol=2e-5
+    )
     write_y4m(tmp_path / "a.y4m", pixels, fps=25)
     for name in ("b.mkv", "b.mp4"):
         assert cli("distort", "a.y4m", name, "--artefact", "waveguide")[0] == 0

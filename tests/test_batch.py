@@ -14,16 +14,16 @@ import jsonschema
 import junitparser
 import numpy as np
 import pytest
-from reference.cases import pictures, write_y4m
 from scipy.interpolate import PchipInterpolator
-from serve import free_port
-from support import COMMAND, ROOT, wait_until
 
 from cvvdp_client import Scorer
 from cvvdp_client.batch.bdrate import bd_rate
 from cvvdp_core import pooling
 from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.config import calibration_json
+from reference.cases import pictures, write_y4m
+from serve import free_port
+from support import COMMAND, ROOT, wait_until
 
 TEST, REF = pictures(6, 24, 32)
 SCHEMA = json.loads((ROOT / "docs" / "results.schema.json").read_text())
@@ -71,7 +71,9 @@ def batch(cli):
 def scored(monkeypatch):
     """The tests that really get scored."""
     names, run = [], Scorer._run
-    monkeypatch.setattr(Scorer, "_run", lambda self, test, *rest, **more: names.append(test) or run(self, test, *rest, **more))
+    monkeypatch.setattr(
+        Scorer, "_run", lambda self, test, *rest, **more: names.append(test) or run(self, test, *rest, **more)
+    )
     return names
 
 
@@ -151,7 +153,10 @@ def test_the_worst_second(batch, native):
     windows = [pooling.jod(features[:, first : first + 30], DEFAULT) for first in range(61)]
     assert batch("--min-window-jod", min(windows) - 0.01)[0] == 0
     pair = load()["pairs"][0]
-    assert pair["worst_second"]["jod"] == pytest.approx(min(windows)) and 34 / 30 <= pair["worst_second"]["time"] <= 50 / 30
+    assert (
+        pair["worst_second"]["jod"] == pytest.approx(min(windows))
+        and 34 / 30 <= pair["worst_second"]["time"] <= 50 / 30
+    )
     status, out, _ = batch("--min-window-jod", min(windows) + 0.01, "--min-jod", min(windows) + 0.01)
     assert status == 1 and "the second from 0:01." in out and "below the floor" not in out
 
@@ -160,16 +165,22 @@ def test_the_worst_second(batch, native):
 def test_bd_rate_against_scipy(seed):
     random = np.random.default_rng(seed)
     curves = [
-        np.column_stack([np.sort(random.uniform(50, 9000, n)), np.linspace(6, 9, n) + random.uniform(-0.25, 0.25, n)]) for n in (4, 6)
+        np.column_stack([np.sort(random.uniform(50, 9000, n)), np.linspace(6, 9, n) + random.uniform(-0.25, 0.25, n)])
+        for n in (4, 6)
     ]
     low, high = max(curve[0, 1] for curve in curves), min(curve[-1, 1] for curve in curves)
     areas = [PchipInterpolator(curve[:, 1], np.log10(curve[:, 0])).integrate(low, high) for curve in curves]
-    assert bd_rate(*(curve[::-1] for curve in curves)) == pytest.approx(100 * (10 ** ((areas[1] - areas[0]) / (high - low)) - 1))
+    assert bd_rate(*(curve[::-1] for curve in curves)) == pytest.approx(
+        100 * (10 ** ((areas[1] - areas[0]) / (high - low)) - 1)
+    )
 
 
 def test_ladders(batch, cli):
     def ladder(rates):
-        manifest(*(f"{name}.y4m,ref.y4m,clip,{rate}" for name, rate in zip("abcd", rates, strict=False)), header="test,ref,group,bitrate")
+        manifest(
+            *(f"{name}.y4m,ref.y4m,clip,{rate}" for name, rate in zip("abcd", rates, strict=False)),
+            header="test,ref,group,bitrate",
+        )
 
     encode("d.y4m", 7)
     ladder([800, 400, 200, 100])
@@ -183,7 +194,9 @@ def test_ladders(batch, cli):
     ladder([800, 400, 200])
     assert batch("--baseline", "main.json", "--max-bd-rate", 50)[0] == 2
     ladder([""])
-    assert batch()[0] == 0 and load()["pairs"][0]["bitrate"] == pytest.approx(Path("a.y4m").stat().st_size * 8 / 0.2 / 1000)
+    assert batch()[0] == 0 and load()["pairs"][0]["bitrate"] == pytest.approx(
+        Path("a.y4m").stat().st_size * 8 / 0.2 / 1000
+    )
 
 
 def test_the_cache_is_keyed_on_contents_settings_and_model(batch, scored):
@@ -213,7 +226,9 @@ def test_a_killed_run_resumes_and_loses_no_finished_pair(batch, scored):
     manifest(*(f"{index}.y4m,0.y4m" for index in range(60)))
     journal = Path("out.json.journal")
     shutil.copy("main.json", "out.json")
-    with subprocess.Popen([*COMMAND, "batch", "m.csv", "--out", "out.json", "--jobs", "1"], stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [*COMMAND, "batch", "m.csv", "--out", "out.json", "--jobs", "1"], stderr=subprocess.DEVNULL
+    ) as process:
         wait_until(lambda: journal.exists() and len(journal.read_text().split("\n")) > 8)
         process.send_signal(signal.SIGKILL)
     finished = journal.read_text().count("}\n")
@@ -227,7 +242,21 @@ def test_a_killed_run_resumes_and_loses_no_finished_pair(batch, scored):
 
 def test_shards(cli):
     for index in range(1, 5):
-        assert cli("batch", "m.csv", "--shard", f"{index}/4", "--out", f"s{index}.json", "--baseline", "main.json", "--max-drop", 0)[0] == 0
+        assert (
+            cli(
+                "batch",
+                "m.csv",
+                "--shard",
+                f"{index}/4",
+                "--out",
+                f"s{index}.json",
+                "--baseline",
+                "main.json",
+                "--max-drop",
+                0,
+            )[0]
+            == 0
+        )
     assert [len(jods(f"s{index}.json")) for index in range(1, 5)] == [1, 1, 1, 0]
     assert cli("merge", "s?.json", "--out", "out.json", "--baseline", "main.json", "--max-drop", 0)[0] == 0
     assert load()["pairs"] == load("main.json")["pairs"] and cli("merge", "s?.json", "--min-jod", 10)[0] == 1
@@ -263,14 +292,22 @@ def test_pairs_run_side_by_side_within_the_memory_budget(batch, monkeypatch, mem
 
 @pytest.mark.parametrize(
     ("words", "cause"),
-    [(["--max-drop", 1], "needs --baseline"), (["--baseline", "m.csv"], "not valid JSON"), (["--baseline", "out.json"], "also an input"), (["--csv", "m.csv"], "also an input")],
+    [
+        (["--max-drop", 1], "needs --baseline"),
+        (["--baseline", "m.csv"], "not valid JSON"),
+        (["--baseline", "out.json"], "also an input"),
+        (["--csv", "m.csv"], "also an input"),
+    ],
 )
 def test_usage_errors_come_before_any_scoring(batch, scored, words, cause):
     status, _, err = batch(*words)
     assert (status, scored) == (2, []) and cause in err
 
 
-@pytest.mark.parametrize(("old", "new", "cause"), [('"schema": 1', '"schema": 2', "newer release"), ('"jod": ', '"jod": NaN, "x": ', "damaged")])
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [('"schema": 1', '"schema": 2', "newer release"), ('"jod": ', '"jod": NaN, "x": ', "damaged")],
+)
 def test_a_damaged_baseline(batch, old, new, cause):
     Path("main.json").write_text(Path("main.json").read_text().replace(old, new))
     status, _, err = batch("--baseline", "main.json")
@@ -287,7 +324,10 @@ def test_stored_results_and_caches_of_schema_1_still_serve(batch, scored):
 def test_reports_keep_names_as_text(batch, cli, browser, tmp_path):
     names = ["=cmd|' /C calc'!A0", "<script>document.title=1</script> & [x](y) @me", "tab\tbell\a"]
     quoted = ['"' + name + '"' for name in names]
-    manifest(*(f"{file}.y4m,ref.y4m,{name},{name}" for file, name in zip("abc", quoted, strict=True)), header="test,ref,name,group")
+    manifest(
+        *(f"{file}.y4m,ref.y4m,{name},{name}" for file, name in zip("abc", quoted, strict=True)),
+        header="test,ref,name,group",
+    )
     assert cli("batch", "m.csv", "--out", "main.json")[0] == 0
     encode("b.y4m", 6), Path("c.y4m").write_text("junk")
     reports = ["--csv", "r.csv", "--junit", "r.xml", "--markdown", "r.md", "--html", "r.html"]
@@ -296,7 +336,11 @@ def test_reports_keep_names_as_text(batch, cli, browser, tmp_path):
 
     with Path("r.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
-    assert [(row["name"], row["status"]) for row in rows] == [("tab\\tbell\\x07", "error"), (names[1], "fail"), (f"'{names[0]}", "pass")]
+    assert [(row["name"], row["status"]) for row in rows] == [
+        ("tab\\tbell\\x07", "error"),
+        (names[1], "fail"),
+        (f"'{names[0]}", "pass"),
+    ]
     assert float(rows[1]["change"]) < 0 and rows[2]["group"][0] == "'"
 
     (suite,) = junitparser.JUnitXml.fromfile("r.xml")
@@ -317,5 +361,7 @@ def test_reports_keep_names_as_text(batch, cli, browser, tmp_path):
         browser.find_element("xpath", "//th[.='JOD']/button").click()
         assert column()[:2] == wanted
     assert len(browser.find_elements("css selector", "#pair-1 polyline")) == 2  # now, and the baseline
-    assert browser.find_elements("css selector", "#pair-1 img") and not browser.find_elements("css selector", "#pair-2 img")
+    assert browser.find_elements("css selector", "#pair-1 img") and not browser.find_elements(
+        "css selector", "#pair-2 img"
+    )
     assert browser.find_elements("css selector", "circle.baseline") and browser.get_log("browser") == []

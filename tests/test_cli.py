@@ -9,11 +9,11 @@ import termios
 
 import pytest
 from PIL import Image
-from reference.cases import CASES, pictures, sources, write_y4m
-from support import COMMAND, PINS, run_command
 
 import cvvdp_client
 from cvvdp_core.presets import PRESETS
+from reference.cases import CASES, pictures, sources, write_y4m
+from support import COMMAND, PINS, run_command
 
 JOD = PINS["yuv420"]["jod"]
 PAIR = ("test.y4m", "ref.y4m", "--display", "standard_fhd")
@@ -28,14 +28,26 @@ def test_text_says_what_was_scored_and_what_to_quote(cli):
     status, out, err = cli("score", *PAIR)
     assert (status, err) == (0, "")
     assert out.splitlines()[:2] == ["test:      test.y4m", "reference: ref.y4m"]
-    assert '"ColorVideoVDP v0.5.7, 37.84 [pix/deg], Lpeak=200, Lblack=0.2, Lrefl=0.3979 [cd/m^2], (standard_fhd)"' in out
+    assert (
+        '"ColorVideoVDP v0.5.7, 37.84 [pix/deg], Lpeak=200, Lblack=0.2, Lrefl=0.3979 [cd/m^2], (standard_fhd)"' in out
+    )
     assert "native engine" in out and "of the error" in out and out.endswith(f"cvvdp={JOD:.4f} [JOD]\n")
     assert cli("score", "-q", *PAIR) == (0, f"{JOD:.4f}\n", "")
 
 
 def test_json(cli):
-    result = json.loads(cli("score", *PAIR, "--json", "--engine", "onnx", "--threads", "1")[1], parse_constant=pytest.fail)
-    wanted = {"schema": 1, "frames": 6, "test": "test.y4m", "ref": "ref.y4m", "display": "standard_fhd", "engine": "onnx", "warnings": []}
+    result = json.loads(
+        cli("score", *PAIR, "--json", "--engine", "onnx", "--threads", "1")[1], parse_constant=pytest.fail
+    )
+    wanted = {
+        "schema": 1,
+        "frames": 6,
+        "test": "test.y4m",
+        "ref": "ref.y4m",
+        "display": "standard_fhd",
+        "engine": "onnx",
+        "warnings": [],
+    }
     assert result.items() >= wanted.items() and result["jod"] == pytest.approx(JOD, abs=2e-5)
     assert result["inputs"]["ref"].items() >= {"pixel_format": "yuv420p", "range": "limited", "matrix": "bt709"}.items()
 
@@ -68,7 +80,17 @@ def test_an_error_is_one_line_and_no_score(cli, words, status, cause):
     assert "Traceback" in cli("score", *words, "--debug")[2]
 
 
-@pytest.mark.parametrize("flags", [["--temp-resample"], ["--resize-to-ref"], ["--resize-to-ref", "area"], ["-g"], ["--dump-channels", "lpyr"], ["-c", "display_models.json"]])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--temp-resample"],
+        ["--resize-to-ref"],
+        ["--resize-to-ref", "area"],
+        ["-g"],
+        ["--dump-channels", "lpyr"],
+        ["-c", "display_models.json"],
+    ],
+)
 def test_flags_do_not_swallow_the_file_names(cli, tmp_path, flags):
     (tmp_path / "display_models.json").write_text("{}")
     assert cli("score", "-q", *flags, *PAIR)[:2] == (0, f"{JOD:.4f}\n")
@@ -77,9 +99,15 @@ def test_flags_do_not_swallow_the_file_names(cli, tmp_path, flags):
 def test_the_references_command_line(cli, tmp_path):
     for name in ("a1.y4m", "a2, b.y4m"):
         (tmp_path / name).write_bytes((tmp_path / "test.y4m").read_bytes())
-    assert cli("-t", "a*.y4m", "ref.y4m", "-r", "ref.y4m", "-d", "standard_fhd", "-q", "--result", "r.csv")[1].split() == [f"{JOD:.4f}"] * 2 + ["10.0000"]
+    assert cli("-t", "a*.y4m", "ref.y4m", "-r", "ref.y4m", "-d", "standard_fhd", "-q", "--result", "r.csv")[
+        1
+    ].split() == [f"{JOD:.4f}"] * 2 + ["10.0000"]
     lines = (tmp_path / "r.csv").read_text().splitlines()
-    assert lines[0] == "test, reference, cvvdp" and lines[2].startswith('"a2, b.y4m", ref.y4m, ') and lines[3] == "ref.y4m, ref.y4m, 10.0"
+    assert (
+        lines[0] == "test, reference, cvvdp"
+        and lines[2].startswith('"a2, b.y4m", ref.y4m, ')
+        and lines[3] == "ref.y4m, ref.y4m, 10.0"
+    )
     assert cli("score", "-t", "absent.y4m", "ref.y4m", "-r", "ref.y4m", "-q")[:2] == (2, "nan\n10.0000\n")
 
 
@@ -113,9 +141,13 @@ def imported(*words):
 
 def test_a_run_imports_only_what_it_uses(tmp_path, server):
     Image.fromarray(pictures(1, 8, 8)[0][0]).save(tmp_path / "a.png")
-    assert imported("score", "a.png", "a.png", "--engine", "native").isdisjoint({"torch", "onnxruntime", "grpc", "matplotlib", "PIL", "tqdm"})
+    assert imported("score", "a.png", "a.png", "--engine", "native").isdisjoint(
+        {"torch", "onnxruntime", "grpc", "matplotlib", "PIL", "tqdm"}
+    )
     for engine in (["--engine", "onnx"], ["--server", server.address]):
-        assert imported("score", *PAIR, "--html", "a.html", "--heatmap", "raw", *engine).isdisjoint({"torch", "onnx", "scipy"})
+        assert imported("score", *PAIR, "--html", "a.html", "--heatmap", "raw", *engine).isdisjoint(
+            {"torch", "onnx", "scipy"}
+        )
 
 
 def test_no_module_of_the_client_imports_torch_and_telemetry_is_off():

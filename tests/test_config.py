@@ -6,7 +6,6 @@ import random
 from contextlib import suppress
 
 import pytest
-from reference.cases import PANEL, pictures
 
 from cvvdp_client import InputError
 from cvvdp_client.batch.manifest import read_manifest
@@ -15,6 +14,7 @@ from cvvdp_client.media import files, raw
 from cvvdp_client.options import NAMES, Options
 from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.config import Config, calibration_json
+from reference.cases import PANEL, pictures
 
 PAIR = pictures(1, 24, 24)
 PARAMETERS = json.loads(calibration_json(DEFAULT))
@@ -36,7 +36,10 @@ def test_display_files(tmp_path, encoding):
 
 
 def test_paths_win_over_the_environment_and_that_over_presets(tmp_path, monkeypatch):
-    first, second = (write(tmp_path, f"display_models_{peak}.json", {"standard_4k": PANEL | {"max_luminance": peak}}) for peak in (1, 2))
+    first, second = (
+        write(tmp_path, f"display_models_{peak}.json", {"standard_4k": PANEL | {"max_luminance": peak}})
+        for peak in (1, 2)
+    )
     monkeypatch.setenv("CVVDP_PATH", str(second))
     assert [Config(paths, pytest.fail).display("standard_4k").peak for paths in ([first], [])] == [1, 2]
     assert Config([first], pytest.fail).display("standard_fhd").peak == 200
@@ -56,7 +59,9 @@ def test_paths_win_over_the_environment_and_that_over_presets(tmp_path, monkeypa
     ],
 )
 def test_a_wrong_field_is_named(tmp_path, change, cause):
-    path = write(tmp_path, "display_models.json", {"panel": {k: v for k, v in (PANEL | change).items() if v is not None}})
+    path = write(
+        tmp_path, "display_models.json", {"panel": {k: v for k, v in (PANEL | change).items() if v is not None}}
+    )
     with pytest.raises(InputError, match=f"display_models.json: display 'panel'.*{cause}"):
         Config([path], pytest.fail).display("panel")
 
@@ -67,11 +72,20 @@ def test_a_calibration_reaches_every_engine(scorer, native, tmp_path):
     assert same.to_dict() == default.to_dict()
     path = write(tmp_path, "cvvdp_parameters.json", PARAMETERS | {"jod_a": 2 * PARAMETERS["jod_a"]})
     assert 10 - scorer.score(*PAIR, config_paths=path).jod == pytest.approx(2 * (10 - default.jod))
-    path = write(tmp_path, "cvvdp_parameters.json", PARAMETERS | {"sensitivity_correction": PARAMETERS["sensitivity_correction"] + 20})
-    assert scorer.score(*PAIR, config_paths=path).features[..., -1] == pytest.approx(10 * default.features[..., -1], rel=2e-3, abs=0.04)
+    path = write(
+        tmp_path,
+        "cvvdp_parameters.json",
+        PARAMETERS | {"sensitivity_correction": PARAMETERS["sensitivity_correction"] + 20},
+    )
+    assert scorer.score(*PAIR, config_paths=path).features[..., -1] == pytest.approx(
+        10 * default.features[..., -1], rel=2e-3, abs=0.04
+    )
 
 
-@pytest.mark.parametrize(("key", "value"), [("masking_model", "add-transducer"), ("csf", "weber"), ("pu_dilate", 0), ("mask_q", [1, 2]), ("jod_a", -1)])
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("masking_model", "add-transducer"), ("csf", "weber"), ("pu_dilate", 0), ("mask_q", [1, 2]), ("jod_a", -1)],
+)
 def test_other_model_variants_are_refused(tmp_path, key, value):
     with pytest.raises(InputError, match=key):
         Config([write(tmp_path, "cvvdp_parameters.json", PARAMETERS | {key: value})], pytest.fail).calibration()
@@ -87,8 +101,44 @@ def test_flags_adjust_a_preset(native):
         native.score(*PAIR, dispaly="standard_fhd")
 
 
-PIECES = [*"0123456789", *"_-.:x%pd/\\,;\"' \t\n\0é٣", "1280x720", "420", "10b", "fps", "pq", "2020", "%04d", "9" * 30, "1e999", "nan", "test", "ref"]
-VALUES = [None, True, -1, 0, 1e-320, 0.5, 3, 1e308, 10**400, math.nan, math.inf, "", "2.2", "PQ", [], [1, 2], [1e9, 0], [[]], {}, {"a": 1}]
+PIECES = [
+    *"0123456789",
+    *"_-.:x%pd/\\,;\"' \t\n\0é٣",
+    "1280x720",
+    "420",
+    "10b",
+    "fps",
+    "pq",
+    "2020",
+    "%04d",
+    "9" * 30,
+    "1e999",
+    "nan",
+    "test",
+    "ref",
+]
+VALUES = [
+    None,
+    True,
+    -1,
+    0,
+    1e-320,
+    0.5,
+    3,
+    1e308,
+    10**400,
+    math.nan,
+    math.inf,
+    "",
+    "2.2",
+    "PQ",
+    [],
+    [1, 2],
+    [1e9, 0],
+    [[]],
+    {},
+    {"a": 1},
+]
 
 
 def junk(generator, most=8):
@@ -99,7 +149,11 @@ def test_fuzzed_text_gives_no_traceback(tmp_path):
     generator = random.Random(0)
     for _ in range(4000):
         text = junk(generator)
-        for parse in (raw.describe, addresses.parse, lambda t: files.is_pattern(t) and files.numbered_files(f"{tmp_path}/{t.replace('/', '')}")):
+        for parse in (
+            raw.describe,
+            addresses.parse,
+            lambda t: files.is_pattern(t) and files.numbered_files(f"{tmp_path}/{t.replace('/', '')}"),
+        ):
             with suppress(InputError):
                 parse(text)
         with suppress(InputError):
@@ -109,9 +163,19 @@ def test_fuzzed_text_gives_no_traceback(tmp_path):
 
 def test_fuzzed_files_give_no_traceback(tmp_path, native):
     generator, scored = random.Random(1), 0
-    geometry = {"viewing_distance_inches": 20, "diagonal_size_inches": 6, "fov_diagonal": 90, "contrast": 100, "exposure": 2}
+    geometry = {
+        "viewing_distance_inches": 20,
+        "diagonal_size_inches": 6,
+        "fov_diagonal": 90,
+        "contrast": 100,
+        "exposure": 2,
+    }
     for _ in range(600):
-        contents = {"display_models": dict(PANEL, colorspace="mine"), "color_spaces": dict(SPACE), "cvvdp_parameters": dict(PARAMETERS)}
+        contents = {
+            "display_models": dict(PANEL, colorspace="mine"),
+            "color_spaces": dict(SPACE),
+            "cvvdp_parameters": dict(PARAMETERS),
+        }
         entry = generator.choice(list(contents.values()))
         key = generator.choice([*entry, *geometry])
         entry[key] = generator.choice([*VALUES, junk(generator)])
@@ -124,7 +188,9 @@ def test_fuzzed_files_give_no_traceback(tmp_path, native):
         with suppress(InputError):
             assert math.isfinite(native.score(*PAIR, display="mine", config_paths=tmp_path).jod)
             scored += 1
-        (tmp_path / "manifest.csv").write_text(f"test,ref,min_jod,bitrate\n{junk(generator)},b,{junk(generator, 3)},{junk(generator, 3)}")
+        (tmp_path / "manifest.csv").write_text(
+            f"test,ref,min_jod,bitrate\n{junk(generator)},b,{junk(generator, 3)},{junk(generator, 3)}"
+        )
         with suppress(InputError):
             read_manifest(tmp_path / "manifest.csv", Config([], print), print)
     assert 30 < scored < 570

@@ -34,7 +34,9 @@ def test_published_csf_follows_its_equations():
     red_green = 681.434 * (1 + 38.0038 / y) ** -0.480386 * band * rho * np.sqrt(critical / (1 + critical / area))
     assert castle_csf(rho, 0, y, area, direction="red-green") == pytest.approx(red_green, rel=1e-4)
     moving = castle_csf(rho, 8, y, area, 10, "red-green", visual_field=180)
-    assert moving == pytest.approx(red_green * np.exp(-(8**1.15591) / 16.4325) * 10 ** (-10 * (2.89615e-5 + rho * 0.18108)), rel=1e-3)
+    assert moving == pytest.approx(
+        red_green * np.exp(-(8**1.15591) / 16.4325) * 10 ** (-10 * (2.89615e-5 + rho * 0.18108)), rel=1e-3
+    )
 
 
 def test_csf_shapes_and_units():
@@ -44,12 +46,20 @@ def test_csf_shapes_and_units():
     assert np.isfinite(castle_csf(rho, 3, 0.006)).all()  # where the transient peak is negative
     white = XYZ_TO_LMS @ [0.95047, 1, 1.08883]  # along it, cone contrast is luminance contrast
     assert castle_csf(3, direction=white, units="cone") == pytest.approx(castle_csf(3), rel=2e-3)
-    assert castle_csf(3, direction=7 * np.linalg.inv(LMS_TO_DKL)[:, 2]) == pytest.approx(castle_csf(3, direction="yellow-violet"))
+    assert castle_csf(3, direction=7 * np.linalg.inv(LMS_TO_DKL)[:, 2]) == pytest.approx(
+        castle_csf(3, direction="yellow-violet")
+    )
 
 
 @pytest.mark.parametrize(
     "arguments",
-    [{"luminance": 0}, {"area": np.nan}, {"direction": "blue"}, {"direction": [0, 0, 0]}, {"eccentricity": 5, "parameters": "cvvdp"}],
+    [
+        {"luminance": 0},
+        {"area": np.nan},
+        {"direction": "blue"},
+        {"direction": [0, 0, 0]},
+        {"eccentricity": 5, "parameters": "cvvdp"},
+    ],
 )
 def test_csf_names_a_wrong_argument(arguments):
     with pytest.raises(InputError, match=next(iter(arguments))):
@@ -58,7 +68,12 @@ def test_csf_names_a_wrong_argument(arguments):
 
 @pytest.mark.parametrize(
     ("name", "ppd"),
-    {"standard_4k": 75.402449, "standard_hmd": 13.153263, "iphone_14_pro_vert": 159.611877, "eizo_CG3146": 75.192188}.items(),
+    {
+        "standard_4k": 75.402449,
+        "standard_hmd": 13.153263,
+        "iphone_14_pro_vert": 159.611877,
+        "eizo_CG3146": 75.192188,
+    }.items(),
 )
 def test_pixels_per_degree(name, ppd):
     assert PRESETS[name].pixels_per_degree == pytest.approx(ppd, abs=1e-6)
@@ -93,7 +108,9 @@ def test_sustained_filters_keep_a_still_picture_and_the_transient_one_drops_it(f
     np.testing.assert_allclose(temporal.taps(fps, DEFAULT).sum(1), [1, 1, 1, 3.184e-7], rtol=1e-3)
 
 
-@pytest.mark.parametrize(("ppd", "side", "levels"), [(75.4, 4, 1), (75.4, 136, 6), (75.4, 2160, 8), (0.3, 500, 1), (1e5, 16384, 13)])
+@pytest.mark.parametrize(
+    ("ppd", "side", "levels"), [(75.4, 4, 1), (75.4, 136, 6), (75.4, 2160, 8), (0.3, 500, 1), (1e5, 16384, 13)]
+)
 def test_band_count(ppd, side, levels):
     assert len(bands.frequencies(ppd, side, 16384)) == levels + 1 <= bands.MAX_BANDS + 1
 
@@ -103,4 +120,6 @@ def test_band_count(ppd, side, levels):
 def test_resize_is_torchs(mode, source, target):
     line = np.random.default_rng(0).random((1, source), np.float32)
     expected = torch.nn.functional.interpolate(torch.tensor(line)[None, None], (1, target), mode=mode)[0, 0]
-    np.testing.assert_allclose(resize.apply_table(line, 1, *resize.resize_table(source, target, mode)), expected, atol=2e-4)
+    np.testing.assert_allclose(
+        resize.apply_table(line, 1, *resize.resize_table(source, target, mode)), expected, atol=2e-4
+    )

@@ -10,9 +10,6 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 import yaml
-from reference.cases import pictures
-from serve import Server, free_port
-from support import ROOT
 
 from cvvdp_client import Scorer, __version__
 from cvvdp_client.engines import blocking
@@ -22,6 +19,9 @@ from cvvdp_core.coding import Coding
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import PRESETS
 from cvvdp_export.configs import SLOTS
+from reference.cases import pictures
+from serve import Server, free_port
+from support import ROOT
 
 DEPLOY = ROOT / "deploy"
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
@@ -47,7 +47,9 @@ def test_validators(promtool):
 
 @pytest.mark.parametrize(("index", "schema"), [(0, "github-workflows"), (1, "gitlab-ci")])
 def test_ci_recipes(tmp_path, index, schema):
-    (tmp_path / "ci.yml").write_text(re.findall(r"```yaml\n(.*?)```", (ROOT / "docs" / "batch.md").read_text(), re.DOTALL)[index])
+    (tmp_path / "ci.yml").write_text(
+        re.findall(r"```yaml\n(.*?)```", (ROOT / "docs" / "batch.md").read_text(), re.DOTALL)[index]
+    )
     validate("check-jsonschema", "--builtin-schema", f"vendor.{schema}", tmp_path / "ci.yml")
 
 
@@ -56,7 +58,9 @@ def test_nothing_is_published_and_nothing_runs_as_root():
     assert all(port.startswith("127.0.0.1:") for service in services.values() for port in service.get("ports", []))
     assert OBJECTS["Service"]["clusterIP"] == "None" and "Ingress" not in OBJECTS
     assert all("\nUSER 1000" in path.read_text() for path in DEPLOY.glob("*Dockerfile"))
-    images = [service["image"] for service in services.values()] + [OBJECTS["Deployment"]["template"]["spec"]["containers"][0]["image"]]
+    images = [service["image"] for service in services.values()] + [
+        OBJECTS["Deployment"]["template"]["spec"]["containers"][0]["image"]
+    ]
     assert all(image.endswith(f":{__version__}") for image in images)
 
 
@@ -82,7 +86,9 @@ def test_the_images_flags_probes_metrics_and_draining(tmp_path, native):
             get(f"http://127.0.0.1:{http}/v2/repository/models/cvvdp/unload", b"")
 
         rule = yaml.safe_load((DEPLOY / "monitoring" / "rules.yaml").read_text())["groups"][0]["rules"][0]
-        assert re.search(r"nv_\w+\{[^}]*", rule["expr"])[0] in get(f"http://127.0.0.1:{metrics}/metrics").read().decode()
+        assert (
+            re.search(r"nv_\w+\{[^}]*", rule["expr"])[0] in get(f"http://127.0.0.1:{metrics}/metrics").read().decode()
+        )
         assert rule["record"] == OBJECTS["HorizontalPodAutoscaler"]["metrics"][0]["pods"]["metric"]["name"]
         adapter = yaml.safe_load((DEPLOY / "monitoring" / "adapter-values.yaml").read_text())
         assert adapter["rules"]["custom"][0]["seriesQuery"].startswith(rule["record"])

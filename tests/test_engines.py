@@ -4,9 +4,6 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from reference.cases import pictures
-from scenarios import assert_close, scenario
-from support import run_engine, run_torch
 
 from cvvdp_client import EngineError, InputError, Scorer, engines, resources
 from cvvdp_client.engines import Setup, blocking
@@ -18,6 +15,9 @@ from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.coding import Coding
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import PRESETS
+from reference.cases import pictures
+from scenarios import assert_close, scenario
+from support import run_engine, run_torch
 
 
 def clip(frames=23, height=30, width=41):
@@ -47,9 +47,14 @@ def test_matches_torch_across_tiles(scorer, seed, size):
 def test_block_size_does_not_change_the_result(block, server, native):
     plan, pairs = clip()
     expected = pooling.jod(run_torch(plan, pairs)[0].astype(float), DEFAULT)
-    for engine in (OnnxEngine(Device("cpu"), 2, block=block), TritonEngine(Setup(server=(server.address,)), print, block)):
+    for engine in (
+        OnnxEngine(Device("cpu"), 2, block=block),
+        TritonEngine(Setup(server=(server.address,)), print, block),
+    ):
         with closing(engine):
-            assert pooling.jod(run_engine(engine, plan, pairs).astype(float), DEFAULT) == pytest.approx(expected, abs=1e-6)
+            assert pooling.jod(run_engine(engine, plan, pairs).astype(float), DEFAULT) == pytest.approx(
+                expected, abs=1e-6
+            )
 
 
 def test_a_segment_needs_only_its_warm_up(scorer):
@@ -64,7 +69,13 @@ def test_blocks_halve_when_a_gpu_runs_out_of_memory(stage):
 
         def stage(self, name, values, in_place=None):
             outputs = super().stage(name, values, in_place)
-            frames = len(values["test_bytes"]) if name == "display" else values["channels"].shape()[1] // 4 if name == "spatial" else values["dkl"].shape()[1]
+            frames = (
+                len(values["test_bytes"])
+                if name == "display"
+                else values["channels"].shape()[1] // 4
+                if name == "spatial"
+                else values["dkl"].shape()[1]
+            )
             if name == stage and frames > 2:
                 raise _OutOfMemory("Failed to allocate memory")
             return outputs
@@ -73,7 +84,9 @@ def test_blocks_halve_when_a_gpu_runs_out_of_memory(stage):
     warnings = []
     with closing(Cramped(Device("cpu"), 1, block=8)) as engine:
         engine.on_cpu = False
-        features = np.concatenate([output.features for output in engine.run(plan, iter(pairs), False, warnings.append)], 1)
+        features = np.concatenate(
+            [output.features for output in engine.run(plan, iter(pairs), False, warnings.append)], 1
+        )
     assert_close(features, run_torch(plan, pairs)[0], 2e-5)
     assert "halved" in warnings[0]
 

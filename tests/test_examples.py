@@ -4,22 +4,29 @@ import json
 import subprocess
 import sys
 
+import numpy as np
+import pytest
+from PIL import Image
+
 import adaptive_chroma
 import chroma_subsampling
 import contrast_matching
-import numpy as np
 import observer_metamerism
 import primary_tolerances
-import pytest
 from common import load
-from PIL import Image
 from support import ROOT
 
 PICTURE = load(None, 128)
 
 
 def script(name, *words, folder):
-    done = subprocess.run([sys.executable, ROOT / "examples" / f"{name}.py", *words], cwd=folder, capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        [sys.executable, ROOT / "examples" / f"{name}.py", *words],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
     assert done.returncode == 0, done.stderr[-2000:]
     return done.stdout
 
@@ -54,7 +61,9 @@ def test_matched_contrasts_score_more_alike_than_doubled_ones():
     assert loss[:, 1] == pytest.approx(loss[:, 2], rel=0.15)
 
 
-@pytest.mark.parametrize("name", ["chroma_subsampling", "adaptive_chroma", "primary_tolerances", "observer_metamerism", "contrast_matching"])
+@pytest.mark.parametrize(
+    "name", ["chroma_subsampling", "adaptive_chroma", "primary_tolerances", "observer_metamerism", "contrast_matching"]
+)
 def test_scripts_draw_their_figures(name, tmp_path):
     Image.fromarray((PICTURE * 255).astype(np.uint8)).save(tmp_path / "mine.jpg")
     script(name, *["mine.jpg"] * (name != "contrast_matching"), "--size", "24", folder=tmp_path)

@@ -3,12 +3,12 @@
 import numpy as np
 import onnx
 import pytest
-from scenarios import assert_close, scenario
-from support import ROOT, run_torch_stage, stage_inputs
 
 from cvvdp_core import contract
 from cvvdp_export import repository
 from cvvdp_export.tidy import all_nodes, subgraphs
+from scenarios import assert_close, scenario
+from support import ROOT, run_torch_stage, stage_inputs
 
 REPOSITORY = ROOT / "model_repository"
 F, I32, I64, B, U8 = (getattr(onnx.TensorProto, name) for name in ("FLOAT", "INT32", "INT64", "BOOL", "UINT8"))
@@ -18,7 +18,10 @@ F, I32, I64, B, U8 = (getattr(onnx.TensorProto, name) for name in ("FLOAT", "INT
 CUDA_KERNELS = {
     operator: types
     for operators, types in (
-        ("Cast Concat ConcatFromSequence ConstantOfShape Expand Gather Identity If Loop Reshape ScatterND", {F, I32, I64, B, U8}),
+        (
+            "Cast Concat ConcatFromSequence ConstantOfShape Expand Gather Identity If Loop Reshape ScatterND",
+            {F, I32, I64, B, U8},
+        ),
         ("SequenceEmpty SequenceInsert Shape Slice Squeeze Transpose Unsqueeze", {F, I32, I64, B, U8}),
         ("Abs Add Div Max Min Mod Mul Neg Range ReduceMax ReduceMin ReduceSum Sub", {F, I32, I64}),
         ("Equal Greater GreaterOrEqual Less LessOrEqual Where", {F, I32, I64, B}),
@@ -88,6 +91,8 @@ def test_every_stage_turns_tf32_off_and_early_ones_keep_order():
     from tritonclient.grpc import model_config_pb2
 
     for stage in contract.STAGES:
-        config = text_format.Parse((REPOSITORY / f"cvvdp_{stage}" / "config.pbtxt").read_text(), model_config_pb2.ModelConfig())
+        config = text_format.Parse(
+            (REPOSITORY / f"cvvdp_{stage}" / "config.pbtxt").read_text(), model_config_pb2.ModelConfig()
+        )
         assert config.optimization.execution_accelerators.gpu_execution_accelerator[0].parameters["use_tf32"] == "0"
         assert config.sequence_batching.HasField("oldest") == (stage in ("display", "temporal"))

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from PIL import Image, ImageCms, ImageOps
-from reference.cases import pictures
-from support import encode
 
 from cvvdp_client import InputError
+from reference.cases import pictures
+from support import encode
 
 TEST, REF = (side[0] for side in pictures(1, 32, 48))
 DEEP = pictures(1, 32, 48, 16)[0][0]
@@ -45,13 +45,19 @@ def test_png_modes(native, tmp_path, mode):
 def test_exif_orientation(native, tmp_path, orientation, kind):
     exif = Image.Exif()
     exif[0x0112] = orientation
-    path = save(tmp_path / f"a.{kind}", TEST // 2 + 64, exif=exif, quality=100, subsampling="4:4:4") if kind != "tiff" else save(tmp_path / "a.tiff", TEST, exif=exif)
+    path = (
+        save(tmp_path / f"a.{kind}", TEST // 2 + 64, exif=exif, quality=100, subsampling="4:4:4")
+        if kind != "tiff"
+        else save(tmp_path / "a.tiff", TEST, exif=exif)
+    )
     with Image.open(path) as image:
         upright = np.asarray(ImageOps.exif_transpose(image).convert("RGB"))
     assert native.score(path, upright).jod > (9.99 if kind == "avif" else 10 - 1e-9)  # Pillow rounds AVIF's RGB
 
 
-@pytest.mark.parametrize(("background", "colour"), [(None, 0), ("white", 1), ("#ff8000", np.array([255, 128, 0]) / 255)])
+@pytest.mark.parametrize(
+    ("background", "colour"), [(None, 0), ("white", 1), ("#ff8000", np.array([255, 128, 0]) / 255)]
+)
 @pytest.mark.parametrize("kind", ["png", "webp", "array"])
 def test_transparency(native, tmp_path, background, colour, kind):
     rgba = np.dstack([TEST, REF[..., 0] | 1])
@@ -66,7 +72,10 @@ def test_transparency_in_avif_and_video(native, tmp_path):
     assert native.score(save(tmp_path / "a.avif", clear), np.ones((32, 48)), background="white").jod > 10 - 1e-6
     frames = [[TEST[..., 0], TEST[::2, ::2, 1], TEST[::2, ::2, 2], clear[..., 3]]] * 2
     orange = np.broadcast_to(np.uint8([255, 128, 0]), (2, 32, 48, 3))
-    assert native.score(encode(tmp_path / "a.mkv", frames, "yuva420p"), orange, background="#ff8000", fps=30).jod > 10 - 1e-5
+    assert (
+        native.score(encode(tmp_path / "a.mkv", frames, "yuva420p"), orange, background="#ff8000", fps=30).jod
+        > 10 - 1e-5
+    )
 
 
 def test_linear_images(native, tmp_path):
@@ -95,7 +104,9 @@ def test_what_is_not_a_number_is_refused(native, tmp_path, value):
 def test_icc_profiles(native, tmp_path, kind):
     srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     other = srgb.replace("sRGB".encode("utf-16-be"), "Wide".encode("utf-16-be")).replace(b"sRGB", b"Wide")
-    plain, tagged, wide = (save(tmp_path / f"{i}.{kind}", TEST, icc_profile=p) for i, p in enumerate((None, srgb, other)))
+    plain, tagged, wide = (
+        save(tmp_path / f"{i}.{kind}", TEST, icc_profile=p) for i, p in enumerate((None, srgb, other))
+    )
     assert native.score(plain, tagged).warnings == ()
     assert "different ICC profiles" in native.score(wide, tagged).warnings[0]
 
@@ -129,7 +140,12 @@ def test_numbered_frames(native, tmp_path):
 def test_arrays_of_every_type_and_order(native):
     test, ref = pictures(3, 32, 48)
     expected = native.score(test, ref, fps=30).jod
-    for convert in (lambda x: x * np.uint16(257), lambda x: (x * np.uint16(257)).astype(">u2"), lambda x: x / 255, np.asfortranarray):
+    for convert in (
+        lambda x: x * np.uint16(257),
+        lambda x: (x * np.uint16(257)).astype(">u2"),
+        lambda x: x / 255,
+        np.asfortranarray,
+    ):
         assert native.score(convert(test), ref, fps=30).jod == pytest.approx(expected, abs=1e-5)
     turned = [side.transpose(3, 0, 1, 2)[None] for side in (test, ref)]
     assert native.score(*turned, fps=30, dim_order="BCFHW").jod == expected

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from reference.cases import CASES, pictures, sources
-from support import PINS
 
 from cvvdp_core import ColorVideoVDP, InputError, ablations
 from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.stages.masking import Masking
+from reference.cases import CASES, pictures, sources
+from support import PINS
 
 
 def tensor(video):
@@ -31,7 +31,9 @@ def test_each_item_of_a_batch_gets_its_own_score(device):
     metric = ColorVideoVDP(display="standard_fhd")
     alone = torch.cat([metric(t[None], r[None], fps=24) for t, r in clips])
     torch.testing.assert_close(metric(test, ref, fps=24).cpu(), alone)
-    torch.testing.assert_close(metric.loss(test[:, 0], ref[:1, 0]), 10 - metric(test[:, 0], ref[:1, 0].expand(3, -1, -1, -1)))
+    torch.testing.assert_close(
+        metric.loss(test[:, 0], ref[:1, 0]), 10 - metric(test[:, 0], ref[:1, 0].expand(3, -1, -1, -1))
+    )
     grey = test[:, 0, :1], ref[:, 0, :1]
     torch.testing.assert_close(metric(*grey), metric(*(side.expand(-1, 3, -1, -1) for side in grey)))
     with torch.autocast(device):
@@ -42,12 +44,16 @@ def test_each_item_of_a_batch_gets_its_own_score(device):
 @pytest.mark.parametrize("shape", [(1, 3, 9, 8), (2, 3, 3, 8, 8)])
 def test_gradcheck(display, shape):
     generator = torch.Generator().manual_seed(0)
-    test, ref = ((0.2 + 0.5 * torch.rand(shape, generator=generator, dtype=torch.float64)).requires_grad_() for _ in range(2))
+    test, ref = (
+        (0.2 + 0.5 * torch.rand(shape, generator=generator, dtype=torch.float64)).requires_grad_() for _ in range(2)
+    )
     metric = ColorVideoVDP(display=display, pix_per_deg=10, block_frames=2)
     assert torch.autograd.gradcheck(lambda *sides: metric.loss(*sides, fps=8), (test, ref), fast_mode=len(shape) == 5)
 
 
-@pytest.mark.parametrize("display", ["standard_4k", "standard_hdr_pq", "standard_hdr_hlg", "standard_hdr_linear", "panel"])
+@pytest.mark.parametrize(
+    "display", ["standard_4k", "standard_hdr_pq", "standard_hdr_hlg", "standard_hdr_linear", "panel"]
+)
 def test_gradients_are_finite_at_the_edges(display, displays):
     shape, metric = (1, 3, 3, 16, 16), ColorVideoVDP(display=display, config_paths=displays)
     inputs = [torch.zeros(shape), torch.ones(shape), torch.rand(shape), torch.rand(shape).round()]
@@ -112,7 +118,11 @@ def response(encoding, masking, test, ref, s=100.0):
     contrast = torch.zeros(2, len(test), 4, 1, 1, dtype=torch.float64)
     contrast[:, :, 0, 0, 0] = torch.tensor(np.stack([test, np.broadcast_to(ref, len(test))]))
     row = torch.full((4, 32), np.log(s), dtype=torch.float64)
-    return choice.visibility().double()(contrast, torch.ones_like(contrast[0, :, :1]), row, 1.0, parameters)[:, 0, 0, 0].numpy()
+    return (
+        choice.visibility()
+        .double()(contrast, torch.ones_like(contrast[0, :, :1]), row, 1.0, parameters)[:, 0, 0, 0]
+        .numpy()
+    )
 
 
 @pytest.mark.parametrize("s", [5.0, 100.0, 1000.0])
@@ -124,12 +134,18 @@ def test_the_difference_is_about_1_at_threshold(encoding, masking, s):
 @pytest.mark.parametrize("masking", ablations.MASKINGS)
 def test_only_the_transducer_has_a_dip(masking):
     steps = np.geomspace(1e-4, 3, 2000)
-    thresholds = [steps[(response("multiplicative", masking, masker + steps, masker) >= 1).argmax()] for masker in (0, 0.002, 0.005, 0.01, 0.05, 0.3)]
+    thresholds = [
+        steps[(response("multiplicative", masking, masker + steps, masker) >= 1).argmax()]
+        for masker in (0, 0.002, 0.005, 0.01, 0.05, 0.3)
+    ]
     assert (min(thresholds) < 0.97 * thresholds[0]) == (masking == "transducer")
     assert thresholds[-1] > 1.5 * thresholds[0]  # and all of them mask
 
 
-@pytest.mark.parametrize("options", [{"encoding": e, "masking": m} for e, m in COMBINATIONS[1:]] + [{"without": w} for w in ablations.OMISSIONS])
+@pytest.mark.parametrize(
+    "options",
+    [{"encoding": e, "masking": m} for e, m in COMBINATIONS[1:]] + [{"without": w} for w in ablations.OMISSIONS],
+)
 def test_each_ablation_is_a_differentiable_metric_of_its_own(options):
     test, ref = (tensor(side)[None] for side in pictures(4, 24, 24))
     metric = ColorVideoVDP(display="standard_hmd", **options)

@@ -4,11 +4,11 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from scenarios import assert_close, scenario
-from support import run_engine, run_torch
 
 from cvvdp_client import _native
 from cvvdp_client.engines.native import NativeEngine, Stream, Workspace, kernel_inputs
+from scenarios import assert_close, scenario
+from support import run_engine, run_torch
 
 SETS = _native.instruction_sets()
 
@@ -51,7 +51,10 @@ def test_binding_checks_every_array():
     stream = Stream(plan, SETS[0], (64, 64))
     work, kernels = Workspace(stream, heat=True, trace=True), stream.kernels
     calls = [
-        (lambda *a: kernels.finest(0, a[:3], a[3:6], a[6], 0, *a[7:]), [*pairs[0][0], *pairs[0][1], stream._history[0], *work.outputs(0)]),
+        (
+            lambda *a: kernels.finest(0, a[:3], a[3:6], a[6], 0, *a[7:]),
+            [*pairs[0][0], *pairs[0][1], stream._history[0], *work.outputs(0)],
+        ),
         (lambda *a: kernels.band(1, 0, *a), [work.levels[1], *work.outputs(1)]),
         (kernels.base, [work.levels[plan.bands], work.heat[-1], work.trace[-1]]),
         (lambda *a: kernels.add_expanded(0, *a), [work.heat[1], work.heat[0]]),

@@ -2,17 +2,19 @@
 
 import numpy as np
 import pytest
-from reference.cases import CASES, pictures, sources
-from support import PINS
 
 from cvvdp_client import probe
+from reference.cases import CASES, pictures, sources
+from support import PINS
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_jod_and_features(scorer, name, tmp_path, displays):
     case = CASES[name]
     fps = None if case.chroma else case.fps
-    result = scorer.score(*sources(case, tmp_path), display=case.display, fps=fps, config_paths=displays, **dict(case.options))
+    result = scorer.score(
+        *sources(case, tmp_path), display=case.display, fps=fps, config_paths=displays, **dict(case.options)
+    )
     assert result.jod == pytest.approx(PINS[name]["jod"], abs=2e-5)
     np.testing.assert_allclose(result.features[:, -2:], PINS[name]["features"], rtol=2e-4, atol=2e-4)
 

@@ -4,10 +4,10 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from reference.cases import pictures
-from support import encode, yuv
 
 from cvvdp_client import InputError
+from reference.cases import pictures
+from support import encode, yuv
 
 TEST, REF = pictures(24, 32, 48)
 
@@ -23,7 +23,9 @@ def clip(tmp_path):
 @pytest.fixture
 def expected(native, clip):
     """The score of two sets of frames in plain files."""
-    return lambda test, ref, **options: native.score(clip("t0.mp4", test, **options), clip("r0.mp4", ref, **options)).jod
+    return lambda test, ref, **options: (
+        native.score(clip("t0.mp4", test, **options), clip("r0.mp4", ref, **options)).jod
+    )
 
 
 def test_start_times_time_bases_and_spellings_of_a_rate(native, clip, expected):
@@ -43,7 +45,10 @@ def test_rates_survive_millisecond_timestamps(native, clip, rate):
 
 def test_a_gap_is_never_paired_across_in_silence(native, clip, expected):
     shown = [*range(10), *range(11, 24)]
-    gappy, ref = clip("gap.mkv", TEST[shown], rate=25, times=[40 * index for index in shown]), clip("ref.mkv", REF, rate=25)
+    gappy, ref = (
+        clip("gap.mkv", TEST[shown], rate=25, times=[40 * index for index in shown]),
+        clip("ref.mkv", REF, rate=25),
+    )
     for other in (ref, gappy):
         with pytest.raises(InputError, match=r"gap\.mkv .* frame 10 is at 0\.440 s.*--temp-resample.*--fps"):
             native.score(gappy, other, shortest=True)
@@ -60,12 +65,20 @@ def test_a_variable_rate_is_refused(native, clip, name):
         native.score(path, path)
 
 
-@pytest.mark.parametrize(("rates", "cap", "common"), [((24, 30), True, 120), ((25, 30), 60, 60), ((Fraction(30000, 1001), 30), 45, 45)])
+@pytest.mark.parametrize(
+    ("rates", "cap", "common"), [((24, 30), True, 120), ((25, 30), 60, 60), ((Fraction(30000, 1001), 30), 45, 45)]
+)
 def test_temp_resample(native, clip, expected, rates, cap, common):
     counts = [int(rate * 2 // 3) for rate in rates]
-    sides = [clip(f"{i}.mp4", video[:count], rate=rate) for i, (video, count, rate) in enumerate(zip((TEST, REF), counts, rates, strict=True))]
+    sides = [
+        clip(f"{i}.mp4", video[:count], rate=rate)
+        for i, (video, count, rate) in enumerate(zip((TEST, REF), counts, rates, strict=True))
+    ]
     length = min(int(count * common / rate) for count, rate in zip(counts, rates, strict=True))
-    shown = [video[[int((f + Fraction(1, 2)) * rate / common) for f in range(length)]] for video, rate in zip((TEST, REF), rates, strict=True)]
+    shown = [
+        video[[int((f + Fraction(1, 2)) * rate / common) for f in range(length)]]
+        for video, rate in zip((TEST, REF), rates, strict=True)
+    ]
     result = native.score(*sides, temp_resample=cap, shortest=True)
     assert (result.fps, result.frames, result.jod) == (common, length, expected(*shown, rate=common))
 
@@ -87,7 +100,9 @@ def test_choosing_frames(native, clip, expected, options, test, ref):
 
 def test_unequal_length(native, clip, expected):
     ref = clip("ref.mp4", REF)
-    with pytest.raises(InputError, match=r"short\.mp4 gives 20 frames and .*ref\.mp4 gives 24.*--shortest"):  # from the headers
+    with pytest.raises(
+        InputError, match=r"short\.mp4 gives 20 frames and .*ref\.mp4 gives 24.*--shortest"
+    ):  # from the headers
         native.score(clip("short.mp4", TEST[:20]), ref)
     with pytest.raises(InputError, match=r"short\.mkv ends after 23 frames.*--shortest"):
         native.score(ref, clip("short.mkv", TEST[:23]))

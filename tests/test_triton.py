@@ -12,10 +12,6 @@ from contextlib import ExitStack, closing
 import numpy as np
 import psutil
 import pytest
-from reference.cases import pictures, write_y4m
-from scenarios import scenario
-from serve import Server, free_port
-from support import COMMAND, ROOT, wait_until
 from tritonclient.grpc import service_pb2
 
 from cvvdp_client import EngineError, Scorer
@@ -26,6 +22,10 @@ from cvvdp_client.engines.triton.security import Security
 from cvvdp_client.options import Options
 from cvvdp_core import contract
 from cvvdp_export.configs import SLOTS
+from reference.cases import pictures, write_y4m
+from scenarios import scenario
+from serve import Server, free_port
+from support import COMMAND, ROOT, wait_until
 
 LONG = pictures(240, 48, 64)
 
@@ -94,21 +94,28 @@ def test_one_server_that_restarts_and_then_stays_down(spare, undisturbed):
         result = score_with_fault(scorer, lambda: (spare.kill(), spare.start()))
     np.testing.assert_array_equal(result.features, undisturbed.features)
     assert "retrying" in result.warnings[0]
-    with Scorer(server=spare.address, retry_for=1) as scorer, pytest.raises(EngineError, match=f"no server is left: {spare.address}"):
+    with (
+        Scorer(server=spare.address, retry_for=1) as scorer,
+        pytest.raises(EngineError, match=f"no server is left: {spare.address}"),
+    ):
         score_with_fault(scorer, spare.kill)
 
 
 def test_every_address_of_a_name_is_used(server, spare, monkeypatch, undisturbed):
     before = executions(server)
     with monkeypatch.context() as patch:
-        patch.setattr(addresses, "resolve", lambda name: [addresses.Address(name, "127.0.0.1", s.port) for s in (server, spare)])
+        patch.setattr(
+            addresses, "resolve", lambda name: [addresses.Address(name, "127.0.0.1", s.port) for s in (server, spare)]
+        )
         with Scorer(server="pool") as scorer:
             assert scorer.score(*LONG, fps=30).jod == undisturbed.jod
     assert executions(server) > before and executions(spare) > 0
 
 
 def test_a_name_resolves_to_each_of_its_addresses(monkeypatch):
-    records = [(socket.AF_INET, socket.SOCK_STREAM, 6, "", (ip, 8001)) for ip in ("127.0.0.2", "127.0.0.3", "127.0.0.2")]
+    records = [
+        (socket.AF_INET, socket.SOCK_STREAM, 6, "", (ip, 8001)) for ip in ("127.0.0.2", "127.0.0.3", "127.0.0.2")
+    ]
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: records)
     assert [address.target for address in addresses.resolve("pool")] == ["127.0.0.2:8001", "127.0.0.3:8001"]
 
@@ -133,7 +140,9 @@ def test_clients_at_once_each_get_their_own_score(server, native, count):
 
 
 def test_two_instances_of_every_step(tmp_path, native):
-    with edited_server(tmp_path, *((f"cvvdp_{stage}", "count: 1", "count: 2") for stage in ("display", "temporal"))) as doubled:
+    with edited_server(
+        tmp_path, *((f"cvvdp_{stage}", "count: 1", "count: 2") for stage in ("display", "temporal"))
+    ) as doubled:
         many_clients(doubled.address, native, 8)
 
 
@@ -212,7 +221,10 @@ def hold_slots(stack, server, count):
     for _ in range(count):
         sequence = Sequence(connection, 60, lambda: None)
         stack.callback(sequence.close, True)
-        sequence.send(contract.plan_inputs(plan, 1, 64) | contract.frame_inputs(pairs[:1]) | contract.time_inputs(0), ["frames_seen"])
+        sequence.send(
+            contract.plan_inputs(plan, 1, 64) | contract.frame_inputs(pairs[:1]) | contract.time_inputs(0),
+            ["frames_seen"],
+        )
         wait_until(sequence.take)
 
 
@@ -275,5 +287,10 @@ def test_unreachable_servers(cli, server, tmp_path):
 def test_doctor_checks_each_server(cli, server):
     status, out, _ = cli("doctor", "--server", server.address)
     lines = {" ".join(line.split()[:2]): line for line in out.splitlines()}
-    assert status == 0 and " ok " in lines[f"triton {server.address}"] and " ok " in lines["onnx cpu"] and "native ok" in lines
+    assert (
+        status == 0
+        and " ok " in lines[f"triton {server.address}"]
+        and " ok " in lines["onnx cpu"]
+        and "native ok" in lines
+    )
     assert cli("doctor", "--server", f"127.0.0.1:{free_port()}")[0] == 3

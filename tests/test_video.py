@@ -8,15 +8,19 @@ from fractions import Fraction
 import av
 import numpy as np
 import pytest
-from reference.cases import pictures, write_y4m
-from support import encode, make_frame, run_command, yuv
 
 from cvvdp_client import InputError
 from cvvdp_client.media import files, planes
 from cvvdp_client.media.clip import Reading
+from reference.cases import pictures, write_y4m
+from support import encode, make_frame, run_command, yuv
 
 TEST, REF = pictures(5, 32, 48)
-MATRICES = {"bt709": (1.5748, -0.1873, -0.4681, 1.8556), "bt601": (1.402, -0.344136, -0.714136, 1.772), "bt2020": (1.4746, -0.16455, -0.57135, 1.8814)}
+MATRICES = {
+    "bt709": (1.5748, -0.1873, -0.4681, 1.8556),
+    "bt601": (1.402, -0.344136, -0.714136, 1.772),
+    "bt2020": (1.4746, -0.16455, -0.57135, 1.8814),
+}
 
 
 def to_rgb(frames, bits=8, matrix="bt709", full=False, step=(2, 2)):
@@ -27,7 +31,9 @@ def to_rgb(frames, bits=8, matrix="bt709", full=False, step=(2, 2)):
     y, cb, cr = (np.array([frame[index] for frame in frames], float) for index in range(3))
     y = (y / top if full else (y / k - 16) / 219).clip(0, 1)
     chroma = np.stack([((c - 128 * k) / (top if full else 224 * k)).clip(-0.5, 0.5) for c in (cb, cr)])
-    cb, cr = torch.nn.functional.interpolate(torch.tensor(chroma), scale_factor=step, mode="bilinear").numpy()[..., : y.shape[1], : y.shape[2]]
+    cb, cr = torch.nn.functional.interpolate(torch.tensor(chroma), scale_factor=step, mode="bilinear").numpy()[
+        ..., : y.shape[1], : y.shape[2]
+    ]
     r, g_cb, g_cr, b = MATRICES[matrix]
     return np.stack([y + r * cr, y + g_cb * cb + g_cr * cr, y + b * cb], 3).clip(0, 1)
 
@@ -47,8 +53,20 @@ def shows(native):
 @pytest.mark.parametrize(
     ("pixels", "step", "bits"),
     [
-        *(("yuv420p", (2, 2), 8), ("yuv422p", (1, 2), 8), ("yuv444p", (1, 1), 8), ("yuv411p", (1, 4), 8), ("yuv440p", (2, 1), 8)),
-        *(("yuv410p", (4, 4), 8), ("yuv420p9le", (2, 2), 9), ("yuv420p10be", (2, 2), 10), ("yuv422p12le", (1, 2), 12), ("yuv444p16be", (1, 1), 16)),
+        *(
+            ("yuv420p", (2, 2), 8),
+            ("yuv422p", (1, 2), 8),
+            ("yuv444p", (1, 1), 8),
+            ("yuv411p", (1, 4), 8),
+            ("yuv440p", (2, 1), 8),
+        ),
+        *(
+            ("yuv410p", (4, 4), 8),
+            ("yuv420p9le", (2, 2), 9),
+            ("yuv420p10be", (2, 2), 10),
+            ("yuv422p12le", (1, 2), 12),
+            ("yuv444p16be", (1, 1), 16),
+        ),
     ],
 )
 @pytest.mark.parametrize("size", [(32, 48), (31, 45)])
@@ -94,13 +112,23 @@ def test_other_layouts_give_their_samples_unchanged(pixels, bits, step, pack):
 def test_grey_and_rgb_video(shows, tmp_path):
     grey = TEST[..., :1]
     shows(encode(tmp_path / "full.mkv", [[frame] for frame in grey], "gray"), grey)
-    shows(encode(tmp_path / "tv.mkv", [[frame] for frame in grey], "gray", color_range=1), ((grey - 16.0) / 219).clip(0, 1))
+    shows(
+        encode(tmp_path / "tv.mkv", [[frame] for frame in grey], "gray", color_range=1),
+        ((grey - 16.0) / 219).clip(0, 1),
+    )
     shows(encode(tmp_path / "rgb.avi", [[frame[..., ::-1]] for frame in TEST], "bgr24", "rawvideo"), TEST)
 
 
 @pytest.mark.parametrize(
     ("name", "codec", "pixels"),
-    [("a.mov", "prores_ks", "yuv422p10le"), ("a.mkv", "libsvtav1", "yuv420p"), ("a.ivf", "libvpx-vp9", "yuv420p"), ("a.ts", "libx264", "yuv420p"), ("a.avi", "mpeg4", "yuv420p"), ("a.mp4", "libx265", "yuv420p")],
+    [
+        ("a.mov", "prores_ks", "yuv422p10le"),
+        ("a.mkv", "libsvtav1", "yuv420p"),
+        ("a.ivf", "libvpx-vp9", "yuv420p"),
+        ("a.ts", "libx264", "yuv420p"),
+        ("a.avi", "mpeg4", "yuv420p"),
+        ("a.mp4", "libx265", "yuv420p"),
+    ],
 )
 def test_codecs(shows, tmp_path, name, codec, pixels):
     bits, step = (10, (1, 2)) if "10" in pixels else (8, (2, 2))
@@ -123,7 +151,9 @@ def test_codecs(shows, tmp_path, name, codec, pixels):
     ],
 )
 def test_range_and_matrix(shows, tmp_path, tags, options, matrix, full):
-    result = shows(encode(tmp_path / "a.mp4", yuv(TEST), codec="libx264", **tags), to_rgb(yuv(TEST), 8, matrix, full), **options)
+    result = shows(
+        encode(tmp_path / "a.mp4", yuv(TEST), codec="libx264", **tags), to_rgb(yuv(TEST), 8, matrix, full), **options
+    )
     assert (result.inputs["test"]["matrix"], result.inputs["test"]["range"]) == (matrix, "full" if full else "limited")
 
 
@@ -136,7 +166,8 @@ def test_a_matrix_that_is_not_modelled_is_refused(native, tmp_path, tag, name):
 
 def test_transfers_choose_and_check_the_display(native, tmp_path):
     pq, hlg, sdr, bare = (
-        encode(tmp_path / f"{trc}.mkv", yuv(TEST), color_trc=trc, **({"colorspace": 9} if trc > 2 else {})) for trc in (16, 18, 1, 2)
+        encode(tmp_path / f"{trc}.mkv", yuv(TEST), color_trc=trc, **({"colorspace": 9} if trc > 2 else {}))
+        for trc in (16, 18, 1, 2)
     )
     for path, display in ((pq, "standard_hdr_pq"), (hlg, "standard_hdr_hlg")):
         result = native.score(path, path)
@@ -161,7 +192,9 @@ def test_interlacing_and_primaries_get_a_word(native, tmp_path):
 @pytest.mark.parametrize("degrees", [0, 90, 180, 270])
 def test_rotation_and_flips(shows, tmp_path, degrees, mirror, size):
     frames = yuv(pictures(2, *size)[0], (1, 2))
-    path = encode(tmp_path / "a.mkv", frames, "yuv422p", prepare=lambda stream: stream.set_display_rotation(degrees, hflip=mirror))
+    path = encode(
+        tmp_path / "a.mkv", frames, "yuv422p", prepare=lambda stream: stream.set_display_rotation(degrees, hflip=mirror)
+    )
     shown = np.rot90(to_rgb(frames, step=(1, 2)), degrees // 90, (1, 2))  # anticlockwise, then mirrored
     shows(path, shown[:, :, ::-1] if mirror else shown)
 
@@ -198,7 +231,15 @@ def test_y4m_from_a_file_a_pipe_and_stdin(native, tmp_path):
         ("park_444_48x32_422_10b_59.94fps_2020.YUV", {}, 10, (1, 2), 60000 / 1001, "bt2020", "standard_4k"),
         ("a_48x32p24_yuv444p12le_pq.yuv", {}, 12, (1, 1), 24, "bt2020", "standard_hdr_pq"),
         ("a.48x32.50fps.10bit.hlg.yuv", {}, 10, (2, 2), 50, "bt2020", "standard_hdr_hlg"),
-        ("a.yuv", {"raw_size": "48x32", "raw_format": "yuv422p10le", "fps": 12}, 10, (1, 2), 12, "bt709", "standard_4k"),
+        (
+            "a.yuv",
+            {"raw_size": "48x32", "raw_format": "yuv422p10le", "fps": 12},
+            10,
+            (1, 2),
+            12,
+            "bt709",
+            "standard_4k",
+        ),
     ],
 )
 def test_raw_video(native, shows, tmp_path, name, options, bits, step, rate, matrix, display):
@@ -226,7 +267,10 @@ def test_raw_refusals(native, tmp_path, name, size, cause):
         native.score(tmp_path / name, tmp_path / name)
 
 
-@pytest.mark.parametrize("name", ["a:b.mkv", "pipe:0.mkv", "http:x.mkv", "100%d [é].mkv", "concat:a|b.mkv", "-x.mkv", os.fsdecode(b"\xff.mkv")])
+@pytest.mark.parametrize(
+    "name",
+    ["a:b.mkv", "pipe:0.mkv", "http:x.mkv", "100%d [é].mkv", "concat:a|b.mkv", "-x.mkv", os.fsdecode(b"\xff.mkv")],
+)
 def test_a_file_name_is_a_file_name(cli, tmp_path, name):
     encode(tmp_path / "plain.mkv", yuv(TEST)).rename(tmp_path / name)
     assert cli("score", "-q", "--", name, name)[:2] == (0, "10.0000\n")
@@ -251,7 +295,18 @@ def test_a_media_file_never_opens_a_connection(native, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "codec"),
-    [("a.mp4", "libx264"), ("a.mkv", "libx264"), ("a.webm", "libvpx-vp9"), ("a.ts", "libx264"), ("a.avi", "ffv1"), ("a.nut", "rawvideo"), ("a.ivf", "libvpx-vp9"), ("a.y4m", "wrapped_avframe"), ("a.flv", "libx264"), ("a.h264", "libx264")],
+    [
+        ("a.mp4", "libx264"),
+        ("a.mkv", "libx264"),
+        ("a.webm", "libvpx-vp9"),
+        ("a.ts", "libx264"),
+        ("a.avi", "ffv1"),
+        ("a.nut", "rawvideo"),
+        ("a.ivf", "libvpx-vp9"),
+        ("a.y4m", "wrapped_avframe"),
+        ("a.flv", "libx264"),
+        ("a.h264", "libx264"),
+    ],
 )
 @pytest.mark.parametrize("kept", [0.35, 0.6, 0.9])
 def test_a_cut_off_file_is_never_scored(native, tmp_path, name, codec, kept):
@@ -274,7 +329,9 @@ def test_a_decode_error_names_the_file_and_frame(native, tmp_path):
 
 
 def test_a_size_change_in_mid_stream(native, tmp_path):
-    parts = [encode(tmp_path / f"{width}.h264", yuv(TEST[:, :, :width]), codec="libx264").read_bytes() for width in (48, 32)]
+    parts = [
+        encode(tmp_path / f"{width}.h264", yuv(TEST[:, :, :width]), codec="libx264").read_bytes() for width in (48, 32)
+    ]
     (path := tmp_path / "a.h264").write_bytes(b"".join(parts))
     with pytest.raises(InputError, match="changes its size from 48x32 to 32x32 at frame 5"):
         native.score(path, path)

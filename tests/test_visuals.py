@@ -7,8 +7,6 @@ import av
 import numpy as np
 import pytest
 from PIL import Image
-from reference.cases import CASES, pictures, sources, write_y4m
-from support import PINS, decode
 
 from cvvdp_client.cli import naming
 from cvvdp_client.visuals import distogram
@@ -16,6 +14,8 @@ from cvvdp_core import pooling
 from cvvdp_core.artefacts import to_srgb
 from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.presets import PRESETS
+from reference.cases import CASES, pictures, sources, write_y4m
+from support import PINS, decode
 
 GREY = np.full((30, 96, 128, 3), 0.5, np.float32)
 
@@ -40,7 +40,7 @@ def test_a_patch_lights_up_there_and_nowhere_far(scorer):
 def test_flicker_is_transient_and_a_hue_shift_chromatic(scorer):
     flicker = GREY + 0.02 * np.sin(2 * np.pi * 6 * np.arange(30) / 30)[:, None, None, None]
     assert scorer.score(flicker, GREY, fps=30).channel_shares()["Y-transient"] > 0.9
-    shares = scorer.score(GREY[:4] + [0.04, -0.012, 0], GREY[:4], fps=30).channel_shares()
+    shares = scorer.score(GREY[:4] + np.array([0.04, -0.012, 0]), GREY[:4], fps=30).channel_shares()
     assert shares["red-green"] + shares["yellow-violet"] > 0.9 and sum(shares.values()) == pytest.approx(1)
 
 
@@ -55,7 +55,9 @@ def test_shares_are_the_scores_elasticities(native):
 def test_worst_moments_are_pooled_and_apart(native):
     result = native.score(patched(), GREY, fps=30, display="standard_fhd")
     first, second = result.worst_moments(2, seconds=0.2)
-    assert first.jod == pytest.approx(pooling.jod(result.features[:, first.frame : first.frame + 6].astype(float), DEFAULT))
+    assert first.jod == pytest.approx(
+        pooling.jod(result.features[:, first.frame : first.frame + 6].astype(float), DEFAULT)
+    )
     assert first.jod < second.jod and abs(first.frame - second.frame) >= 6 and first.time == first.frame / 30
     assert [moment.jod for moment in result.worst_moments(seconds=5)] == [pytest.approx(result.jod)]
 
@@ -86,7 +88,9 @@ def test_heat_map_video_plays_in_a_browser_and_does_not_flicker(cli, tmp_path, b
     assert frames[-1, 20, 5].sum() > frames[0, 20, 5].sum() + 50
     (tmp_path / "play.html").write_text('<video src="a_heatmap.mp4" muted></video>')
     browser.get((tmp_path / "play.html").as_uri())
-    script = "const v = document.querySelector('video'); v.onended = () => arguments[0]([v.videoWidth, v.duration]); v.play().catch(e => arguments[0](`${e}`))"
+    script = """const v = document.querySelector('video');
+        v.onended = () => arguments[0]([v.videoWidth, v.duration]);
+        v.play().catch(e => arguments[0](`${e}`))"""
     assert browser.execute_async_script(script) == [64, pytest.approx(0.4, abs=0.01)]
 
 
@@ -95,19 +99,32 @@ def test_a_failed_run_leaves_the_old_output_alone(cli, tmp_path):
     write_y4m(tmp_path / "t.y4m", test[:15]), write_y4m(tmp_path / "r.y4m", ref)
     (tmp_path / "t_heatmap.mp4").write_text("old")
     assert cli("score", "t.y4m", "r.y4m", "--heatmap", "raw")[0] == 2
-    assert sorted(os.listdir(tmp_path)) == ["r.y4m", "t.y4m", "t_heatmap.mp4"] and (tmp_path / "t_heatmap.mp4").read_text() == "old"
+    assert (
+        sorted(os.listdir(tmp_path)) == ["r.y4m", "t.y4m", "t_heatmap.mp4"]
+        and (tmp_path / "t_heatmap.mp4").read_text() == "old"
+    )
 
 
 def test_tests_with_one_base_name_keep_their_own_outputs(cli, tmp_path):
     for folder in "ab":
         (tmp_path / folder).mkdir()
         sources(CASES["yuv420"], tmp_path / folder)
-    assert cli("-t", "a/test.y4m", "b/test.y4m", "-r", "a/ref.y4m", "-x", "-o", "one", "--html", "one/page.html")[0] == 0
+    assert (
+        cli("-t", "a/test.y4m", "b/test.y4m", "-r", "a/ref.y4m", "-x", "-o", "one", "--html", "one/page.html")[0] == 0
+    )
     assert sorted(os.listdir("one")) == ["a_test_fmap.json", "b_test_fmap.json", "page_a_test.html", "page_b_test.html"]
     for folder in "abab":
         assert cli("score", f"{folder}/test.y4m", "a/ref.y4m", "-x", "-o", "two")[0] == 0
     assert sorted(os.listdir("two")) == ["b_test_fmap.json", "test_fmap.json"]
-    assert len({stem.name.lower() for stem in naming.stems(["x/a.mp4", "x/a.mkv", "x/A.mp4", "x_a.mp4", "x/a.mp4"], tmp_path)}) == 5
+    assert (
+        len(
+            {
+                stem.name.lower()
+                for stem in naming.stems(["x/a.mp4", "x/a.mkv", "x/A.mp4", "x_a.mp4", "x/a.mp4"], tmp_path)
+            }
+        )
+        == 5
+    )
 
 
 def test_features_file(cli, tmp_path):
@@ -130,7 +147,9 @@ def test_distogram(native, frames, tmp_path):
     features = np.zeros((len(result.features), frames, 5), np.float32)
     features[1, frames // 2 + 1 if frames > 1 else 0, 2] = 5  # one bad frame, even in an hour, must show
     result = replace(result, features=features, frames=frames)
-    assert distogram.cells(result).max() == pytest.approx(0.0439569391310215 * (5 * len(features)) ** 0.9302042722702026)
+    assert distogram.cells(result).max() == pytest.approx(
+        0.0439569391310215 * (5 * len(features)) ** 0.9302042722702026
+    )
     (tmp_path / "d.png").write_bytes(distogram.distogram_png(result))
     picture = np.asarray(Image.open(tmp_path / "d.png").convert("RGB")).astype(int)
     panels = picture[:, : int(0.8 * picture.shape[1])]  # without the colour bar
@@ -145,8 +164,16 @@ def test_page_opens_in_a_browser_with_names_as_text(cli, tmp_path, browser):
     browser.get_log("browser")
     browser.get((tmp_path / "page.html").as_uri())
     text = browser.find_element("tag name", "main").text
-    assert name in text and name in browser.title and f"{PINS['yuv420']['jod']:.2f} JOD" in text and "37.84 pixels per degree" in text
-    assert browser.execute_script("return [...document.images].map(i => i.naturalWidth > 0 && i.src.startsWith('data:'))") == [True] * 4
+    assert (
+        name in text
+        and name in browser.title
+        and f"{PINS['yuv420']['jod']:.2f} JOD" in text
+        and "37.84 pixels per degree" in text
+    )
+    assert (
+        browser.execute_script("return [...document.images].map(i => i.naturalWidth > 0 && i.src.startsWith('data:'))")
+        == [True] * 4
+    )
     assert browser.find_elements("css selector", "svg polyline") and browser.get_log("browser") == []
 
 
@@ -155,7 +182,23 @@ def test_dumps_and_emitted_light(cli, tmp_path):
     signal = (to_srgb(light) * 255).round().astype(np.uint8)
     Image.fromarray(signal).save(tmp_path / "t.png")
     Image.fromarray(signal // 2).save(tmp_path / "r.png")
-    assert cli("score", "t.png", "r.png", "--dm-preview", "--dump-channels", "temporal", "lpyr", "difference", "--engine", "onnx", "--pix-per-deg", "8")[0] == 0
+    assert (
+        cli(
+            "score",
+            "t.png",
+            "r.png",
+            "--dm-preview",
+            "--dump-channels",
+            "temporal",
+            "lpyr",
+            "difference",
+            "--engine",
+            "onnx",
+            "--pix-per-deg",
+            "8",
+        )[0]
+        == 0
+    )
     with av.open(tmp_path / "t_light_test.exr") as file:
         emitted = next(file.decode()).to_ndarray()
     display = PRESETS["standard_4k"]

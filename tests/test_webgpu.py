@@ -16,20 +16,30 @@ COPIES = ("MemcpyFromHost", "MemcpyToHost")
 
 
 def floats_in(event, key):
-    return max((math.prod(shape) for tensor in event["args"][key] for kind, shape in tensor.items() if kind in ("float", "uint8")), default=0)
+    return max(
+        (
+            math.prod(shape)
+            for tensor in event["args"][key]
+            for kind, shape in tensor.items()
+            if kind in ("float", "uint8")
+        ),
+        default=0,
+    )
 
 
 def survey(folder):
-    from reference.cases import CASES, DISPLAYS, pictures, sources
-
     from cvvdp_client import Scorer
     from cvvdp_client.engines.devices import Device
+    from reference.cases import CASES, DISPLAYS, pictures, sources
 
     plain = Device.session_options
 
     def profiled(device, threads):
         options = plain(device, threads)
-        options.enable_profiling, options.profile_file_prefix = True, str(folder / f"profile{len(list(folder.iterdir()))}")
+        options.enable_profiling, options.profile_file_prefix = (
+            True,
+            str(folder / f"profile{len(list(folder.iterdir()))}"),
+        )
         return options
 
     Device.session_options = profiled
@@ -38,9 +48,13 @@ def survey(folder):
     with Scorer(device="webgpu", config_paths=folder) as scorer:
         for name in NAMES:
             case = CASES[name]
-            report["jod"][name] = scorer.score(*sources(case, folder), display=case.display, fps=case.fps, **dict(case.options)).jod
+            report["jod"][name] = scorer.score(
+                *sources(case, folder), display=case.display, fps=case.fps, **dict(case.options)
+            ).jod
         for display in ("standard_hdr_pq", "standard_hdr_hlg"):
-            report["jod"][display.split("_")[-1]] = scorer.score(*pictures(5, HEIGHT, WIDTH, 16), display=display, fps=CASES[display.split("_")[-1]].fps, heatmap=True).jod
+            report["jod"][display.split("_")[-1]] = scorer.score(
+                *pictures(5, HEIGHT, WIDTH, 16), display=display, fps=CASES[display.split("_")[-1]].fps, heatmap=True
+            ).jod
         for session in scorer._engine._sessions.values():
             for event in json.loads(Path(session.end_profiling()).read_text()):
                 if event["cat"] == "Node" and "provider" in event["args"]:
@@ -56,7 +70,9 @@ def survey(folder):
 def test_scores_hold_and_pixels_stay_on_the_device(software_gpu, tmp_path):
     from support import PINS
 
-    done = subprocess.run([sys.executable, __file__, tmp_path], env=os.environ | software_gpu, capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        [sys.executable, __file__, tmp_path], env=os.environ | software_gpu, capture_output=True, text=True, check=False
+    )
     assert done.returncode == 0, done.stderr[-3000:]
     report = json.loads(done.stdout)
     assert len(report["jod"]) == 6

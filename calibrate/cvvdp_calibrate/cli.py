@@ -24,9 +24,22 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     parser = flags.Parser("cvvdp-calibrate", "Fit ColorVideoVDP's parameters to rated pairs.")
     add = parser.add_argument
     add("ratings", type=Path, metavar="CSV", help="test, reference, jod, and perhaps display and scene")
-    add("-o", "--out", type=Path, default=Path("cvvdp_parameters.json"), metavar="FILE", help="default cvvdp_parameters.json")
+    add(
+        "-o",
+        "--out",
+        type=Path,
+        default=Path("cvvdp_parameters.json"),
+        metavar="FILE",
+        help="default cvvdp_parameters.json",
+    )
     add("--rounds", type=int, default=10, metavar="N", help="end-to-end epochs (default 10); 0 fits only the pooling")
-    add("--held-out", type=flags.number, default=2 / 7, metavar="SHARE", help="of the scenes (default 2/7, as in the paper)")
+    add(
+        "--held-out",
+        type=flags.number,
+        default=2 / 7,
+        metavar="SHARE",
+        help="of the scenes (default 2/7, as in the paper)",
+    )
     add("--seed", type=int, default=0, help="of the split and the pieces")
     add("--torch-device", default="cpu", metavar="DEVICE", help="for the end-to-end steps")
     add("--json", action="store_true", help="print a JSON object")
@@ -68,14 +81,18 @@ def _run(argv: list[str]) -> int:
         )  # fmt: skip
         outputs.write(args.out, calibration_json(fitted))
         results = {
-            name: training.agreement([pooling.jod(p.features(c).astype(float), c) for p in unseen], [p.jod for p in unseen])
+            name: training.agreement(
+                [pooling.jod(p.features(c).astype(float), c) for p in unseen], [p.jod for p in unseen]
+            )
             for name, c in (("before", start), ("after", fitted))
         }
     if args.json:
         summary = {"schema": 1, "out": str(args.out), "trained_on": len(seen), "held_out": len(unseen)}
         print(json.dumps(summary | {"held_out_scenes": sorted(scenes)} | {k: v._asdict() for k, v in results.items()}))
     else:
-        rows = [[name, *("" if value is None else f"{value:.4f}" for value in values)] for name, values in results.items()]
+        rows = [
+            [name, *("" if value is None else f"{value:.4f}" for value in values)] for name, values in results.items()
+        ]
         print(columns([[f"{len(unseen)} held-out pairs", "RMSE", "PLCC", "SROCC"], *rows]))
         print(f"Fitted to {len(seen)} pairs. Use it with --config-paths {args.out}")
     return 0

@@ -27,7 +27,9 @@ from cvvdp_core.training import Piece
 class RatedPair:
     """Whole clips go through an engine, which is far quicker than torch; only pieces are loaded as tensors."""
 
-    def __init__(self, line: Line, options: Options, scorer: Scorer, file_of: Callable[[Calibration], Path], warn: Warn) -> None:
+    def __init__(
+        self, line: Line, options: Options, scorer: Scorer, file_of: Callable[[Calibration], Path], warn: Warn
+    ) -> None:
         self._line, self._scorer, self._file_of, self._warn = line, scorer, file_of, warn
         self._options = replace(options, display=line.cells.get("display", options.display))
         self.test, self.ref = line.path("test"), line.path("ref")

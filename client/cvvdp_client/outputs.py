@@ -11,7 +11,9 @@ from cvvdp_client.errors import InputError
 
 def is_stream(path: Path) -> bool:
     """Such as /dev/stdout, which must be written to and not replaced."""
-    return path.parent in (Path("/dev"), Path("/dev/fd")) or (path.exists() and not path.is_file() and not path.is_dir())
+    return path.parent in (Path("/dev"), Path("/dev/fd")) or (
+        path.exists() and not path.is_file() and not path.is_dir()
+    )
 
 
 @contextmanager
@@ -48,7 +50,7 @@ def write(path: Path, content: str | bytes, sync: bool = True) -> None:
             os.fsync(file.fileno())
 
 
-def check_targets(targets: Iterable[Path | None], inputs: Iterable[str | Path | None] = ()) -> None:
+def check_targets(targets: Iterable[Path | None], inputs: Iterable[str | os.PathLike[str] | None] = ()) -> None:
     """Before any work: each output can be written, and is neither an input nor another output."""
     taken = {os.path.realpath(name) for name in inputs if name and "\0" not in str(name)}
     for path in filter(None, targets):
@@ -60,4 +62,5 @@ def check_targets(targets: Iterable[Path | None], inputs: Iterable[str | Path | 
             taken.add(real)
             folder = next(parent for parent in Path(real).parents if parent.exists())
             if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-                raise InputError(f"cannot write {path}: {'it is a folder' if path.is_dir() else f'{folder} is not a writable folder'}")
+                cause = "it is a folder" if path.is_dir() else f"{folder} is not a writable folder"
+                raise InputError(f"cannot write {path}: {cause}")

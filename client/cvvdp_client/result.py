@@ -84,7 +84,9 @@ class Result:
     def _timeline(self, most: int) -> list[list[float]]:
         """Up to `most` points [seconds, JOD] for a chart, each the worst frame of its stretch."""
         jods = self.frame_jods()
-        frames = [int(part[jods[part].argmin()]) for part in np.array_split(np.arange(self.frames), min(most, self.frames))]
+        frames = [
+            int(part[jods[part].argmin()]) for part in np.array_split(np.arange(self.frames), min(most, self.frames))
+        ]
         return [[round(frame / (self.fps or 1), 4), round(float(jods[frame]), 4)] for frame in frames]
 
     def worst_moments(self, count: int = 3, seconds: float = 1.0) -> list[Moment]:

@@ -32,11 +32,16 @@ def scene(height: int, width: int, seconds: float = 0.0) -> np.ndarray:
     for layer, colour in enumerate(((0.3, 0.38, 0.5), (0.2, 0.42, 0.25), (0.45, 0.5, 0.15))):
         along = x + (0.03 + 0.06 * layer) * seconds
         ridge = 0.52 + 0.14 * layer + 0.06 * _texture(0.6 * along, y[:1], 2 + layer, 5 - layer)
-        paint(np.array(colour) * (1 + (0.15 + 0.15 * layer) * _texture(3 * along, 4 * y, 5 + layer, 5))[..., None], y - ridge)
+        paint(
+            np.array(colour) * (1 + (0.15 + 0.15 * layer) * _texture(3 * along, 4 * y, 5 + layer, 5))[..., None],
+            y - ridge,
+        )
     for colour, place, phase in _BALLOONS:
         dx = x - place * width / height / 1.78 - 0.05 * seconds
         dy = y - 0.33 - 0.1 * np.sin(phase + 1.2 * seconds)
-        stripes = np.tanh(5 * np.sin(11 * np.arcsin((dx / np.sqrt((0.0145 - dy**2).clip(1e-4))).clip(-1, 1))))[..., None]
+        stripes = np.tanh(5 * np.sin(11 * np.arcsin((dx / np.sqrt((0.0145 - dy**2).clip(1e-4))).clip(-1, 1))))[
+            ..., None
+        ]
         skin = np.array(colour) + (0.95 - np.array(colour)) * (0.5 + 0.5 * stripes)
         paint(skin * (0.85 - 1.5 * (dx + dy))[..., None], 0.12 - np.hypot(dx, dy))
         paint(np.array([0.3, 0.18, 0.1]), 0.014 - np.maximum(np.abs(dx), np.abs(dy - 0.145)))

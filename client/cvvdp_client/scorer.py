@@ -68,7 +68,9 @@ class Scorer:
     ) -> None:
         self._options = Options().changed(**options)
         servers = (server,) if isinstance(server, str) else tuple(server or ())
-        self._setup = Setup(engine, device, threads, gpu_mem, servers, tls, tls_ca, tls_cert, tls_key, timeout, retry_for)
+        self._setup = Setup(
+            engine, device, threads, gpu_mem, servers, tls, tls_ca, tls_cert, tls_key, timeout, retry_for
+        )
         self._notes: list[str] = []
         self._engine = open_engine(self._setup, self._notes.append)
         self._closed = False
@@ -154,7 +156,7 @@ class Scorer:
                 in_flight.append(pair if watchers else ((), ()))
                 yield pair
 
-        channels, scored = 3 if comparison.fps is None else 4, []
+        channels, scored = 3 if comparison.fps is None else 4, list[np.ndarray]()
         heat = any(watcher.needs_heat for watcher in watchers)
         with closing(self._engine.run(comparison.plan, comparison.padded(noted()), heat, warn)) as outputs:
             for output in outputs:

@@ -79,12 +79,17 @@ class DisplayStage(nn.Module):
         height, width = ref.row_index.shape[1], ref.column_index.shape[1]
         rows = max(int(tile[0]) * int(tile[0]) // (planes[1][0].shape[0] * width), 16)
         if rows >= height:
-            dkl = torch.stack([side_dkl(planes[0], test, emission, 0, height), side_dkl(planes[1], ref, emission, 0, height)])
+            dkl = torch.stack(
+                [side_dkl(planes[0], test, emission, 0, height), side_dkl(planes[1], ref, emission, 0, height)]
+            )
         else:
             parts: list[Tensor] = []
             for index in range((height + rows - 1) // rows):
                 first, end = index * rows, index * rows + rows
-                sides = [side_dkl(planes[0], test, emission, first, end), side_dkl(planes[1], ref, emission, first, end)]
+                sides = [
+                    side_dkl(planes[0], test, emission, first, end),
+                    side_dkl(planes[1], ref, emission, first, end),
+                ]
                 parts.append(torch.stack(sides))
             dkl = torch.cat(parts, 3)
         return dkl

@@ -210,7 +210,14 @@ class HeatmapStage(nn.Module):
         self.levels = Levels(Visibility(), heat=True)
 
     def forward(
-        self, channels: Tensor, size: Tensor, rows: Tensor, masking: Masking, tile: Tensor, weights: Tensor, norm: Tensor
+        self,
+        channels: Tensor,
+        size: Tensor,
+        rows: Tensor,
+        masking: Masking,
+        tile: Tensor,
+        weights: Tensor,
+        norm: Tensor,
     ) -> tuple[Tensor, Tensor]:
         features, heat = self.levels(_pictures(channels, size), Vision(rows, masking, tile, weights, norm))
         return features.transpose(0, 1), heat[:, 0]

@@ -7,7 +7,7 @@ from cvvdp_core.temporal import CHANNEL_AXES
 
 
 class TemporalFilter(nn.Module):
-    """out[f, c] = Σₖ taps[c, k] · in[f − k, axis of c], as a matrix product for each axis that reads each frame once."""
+    """out[f, c] = Σₖ taps[c, k] · in[f − k, axis of c]: for each axis, one matrix product over all frames."""
 
     filters: Tensor
     channels: Tensor
@@ -52,7 +52,15 @@ class TemporalStage(nn.Module):
         self.filter = TemporalFilter()
 
     def forward(
-        self, dkl: Tensor, taps: Tensor, position: Tensor, scored: Tensor, slots: Tensor, start: Tensor, history: Tensor, seen: Tensor
+        self,
+        dkl: Tensor,
+        taps: Tensor,
+        position: Tensor,
+        scored: Tensor,
+        slots: Tensor,
+        start: Tensor,
+        history: Tensor,
+        seen: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         _, frames, _, height, width = dkl.shape
         if int(start[0]) > 0:

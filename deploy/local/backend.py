@@ -52,7 +52,9 @@ class TritonPythonModel:
         elif self._states and not state:
             raise RuntimeError("this sequence has no state, because an earlier request of it failed")
         feed |= state
-        results = dict(zip(self._outputs, self._session.run(None, {name: feed[name] for name in self._inputs}), strict=True))
+        results = dict(
+            zip(self._outputs, self._session.run(None, {name: feed[name] for name in self._inputs}), strict=True)
+        )
         state = {s["input_name"]: results.pop(s["output_name"]) for s in self._states}
         if state and not request.flags() & triton.TRITONSERVER_REQUEST_FLAG_SEQUENCE_END:
             self._sequences[sequence] = time.monotonic(), state

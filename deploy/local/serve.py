@@ -74,12 +74,18 @@ class Server:
     def _backends(self) -> Path:
         backends = Path(self._folder.name)
         shutil.copytree(_SERVER / "backends" / "python", backends / "python")
-        stub = Path(shutil.copy(_SERVER / "python_backend_stubs" / _PYTHON / "triton_python_backend_stub", backends / "python"))
+        stub = Path(
+            shutil.copy(_SERVER / "python_backend_stubs" / _PYTHON / "triton_python_backend_stub", backends / "python")
+        )
         stub.chmod(0o755)
         # A stub that cannot load hangs the server's start, so find out first.
-        needs = subprocess.run(["ldd", stub], env=self._environment(), capture_output=True, text=True, check=False).stdout
+        needs = subprocess.run(
+            ["ldd", stub], env=self._environment(), capture_output=True, text=True, check=False
+        ).stdout
         if missing := [line.split()[0] for line in needs.splitlines() if "not found" in line]:
-            raise RuntimeError(f"Triton's Python backend needs {', '.join(missing)}; use a Python with a shared libpython")
+            raise RuntimeError(
+                f"Triton's Python backend needs {', '.join(missing)}; use a Python with a shared libpython"
+            )
         (backends / "onnxruntime").mkdir()
         shutil.copy(Path(__file__).with_name("backend.py"), backends / "onnxruntime" / "model.py")
         return backends
@@ -107,7 +113,7 @@ class Server:
         }
         given = {flag.split("=")[0] for flag in self.flags}
         flags = [name if value is None else f"{name}={value}" for name, value in defaults.items() if name not in given]
-        output = self.log and self.log.open("ab")
+        output = self.log.open("ab") if self.log else None
         orphan_guard = ["setpriv", "--pdeathsig=TERM"] if shutil.which("setpriv") else []  # it ends if we crash
         command = [*orphan_guard, str(_SERVER / "bin" / "tritonserver"), *flags, *self.flags]
         self.process = subprocess.Popen(command, env=self._environment(), stdout=output, stderr=output, process_group=0)
@@ -117,7 +123,9 @@ class Server:
         while not self._is_listening():
             if self.process.poll() is not None or time.monotonic() > deadline:
                 self.kill()
-                raise RuntimeError("tritonserver did not start" + (f":\n{self.log.read_text()[-3000:]}" if self.log else ""))
+                raise RuntimeError(
+                    "tritonserver did not start" + (f":\n{self.log.read_text()[-3000:]}" if self.log else "")
+                )
             time.sleep(0.05)
         return self
 

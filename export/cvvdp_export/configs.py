@@ -48,11 +48,16 @@ def _sequencing(stage: str) -> str:
     """Every step up to the stateful one keeps a clip's blocks in order; two instances would otherwise swap them."""
     if stage not in ("display", "temporal"):
         return ""
-    lines = [f"max_sequence_idle_microseconds: {IDLE_SECONDS * 10**6}", f"oldest {{ max_candidate_sequences: {SLOTS} }}"]
+    lines = [
+        f"max_sequence_idle_microseconds: {IDLE_SECONDS * 10**6}",
+        f"oldest {{ max_candidate_sequences: {SLOTS} }}",
+    ]
     if stage == "temporal":
         start = "control { kind: CONTROL_SEQUENCE_START int32_false_true: [0, 1] }"
         lines.append(f'control_input {{ name: "{contract.START}" {start} }}')
-        lines += [f'state {{ input_name: "{k}" output_name: "next_{k}" {_typed(v)} }}' for k, v in contract.STATE.items()]
+        lines += [
+            f'state {{ input_name: "{k}" output_name: "next_{k}" {_typed(v)} }}' for k, v in contract.STATE.items()
+        ]
     return "sequence_batching {\n" + "".join(f"  {line}\n" for line in lines) + "}\n"
 
 

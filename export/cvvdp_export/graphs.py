@@ -35,14 +35,19 @@ def _example() -> dict[str, np.ndarray]:
     coding = Coding(8, 8, bits=8)
     plan = make_plan(coding, coding, PRESETS[DEFAULT_DISPLAY], fps=30)
     frame = (np.zeros((8, 8), np.uint8),) * 3
-    values = {name: np.ones([size if size > 0 else 8 for size in dims], dtype) for name, (dtype, dims) in contract.INPUTS.items()}
+    values = {
+        name: np.ones([size if size > 0 else 8 for size in dims], dtype)
+        for name, (dtype, dims) in contract.INPUTS.items()
+    }
     values |= {"channels": np.ones((2, 4, 64), np.float32), "size": np.array([8, 8])}
     return values | contract.plan_inputs(plan, 8, contract.WHOLE) | contract.frame_inputs([(frame, frame)])
 
 
 def export(stage: str) -> onnx.ModelProto:
     inputs, outputs = contract.STAGES[stage]
-    dynamic = {name: {i: f"{name}_{i}" for i, size in enumerate(dims) if size < 0} for name, (_, dims) in inputs.items()}
+    dynamic = {
+        name: {i: f"{name}_{i}" for i, size in enumerate(dims) if size < 0} for name, (_, dims) in inputs.items()
+    }
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         # The TorchScript route is deprecated, but only it turns Python's `if` and `for` into If and Loop over shapes

@@ -68,7 +68,9 @@ def _display(g: _Guards) -> list[str]:
         if side == "ref":  # the rows asked of both sides are the reference's
             g.within("test height against the reference's", g.size("test_row_index", 1), rows, rows)
         for axis, size in enumerate((rows, columns)):  # it must equal the stored size, unless the frame is resized
-            excess = g.op("Mul", g.op("Sub", size, g.item(f"{side}_layout", axis)), g.op("Sub", 1, g.item(f"{side}_layout", 6)))
+            excess = g.op(
+                "Mul", g.op("Sub", size, g.item(f"{side}_layout", axis)), g.op("Sub", 1, g.item(f"{side}_layout", 6))
+            )
             g.within(f"{side} {limits[axis][0]} without resizing", excess, 0, 0)
         g.within(f"{side} block size", g.product(frames, rows, columns), 1, MAX_SIDE**2)
         across = g.product(frames, g.size(f"{side}_column_index", 0), columns, g.item(f"{side}_layout", 0))

@@ -60,7 +60,9 @@ def _tidy(
         """Whether two slices take steps of 1 along two different axes."""
         if not all(len(node.input) == 5 and set(node.input[3:]) <= constants.keys() for node in (first, second)):
             return False
-        (a, a_step), (b, b_step) = ([onnx.numpy_helper.to_array(constants[n]).item() for n in node.input[3:]] for node in (first, second))
+        (a, a_step), (b, b_step) = (
+            [onnx.numpy_helper.to_array(constants[n]).item() for n in node.input[3:]] for node in (first, second)
+        )
         return bool(a_step == b_step == 1 and 0 <= a < b)
 
     for node in graph.node:
@@ -81,7 +83,11 @@ def _tidy(
                 continue
         if node.op_type == "Slice" and (earlier := slices.get(node.input[0])) and _are_apart(earlier, node):
             for index in range(1, 4):  # one copy in place of two
-                kept.append(onnx.helper.make_node("Concat", [earlier.input[index], node.input[index]], [f"v{next(ids)}"], axis=0))
+                kept.append(
+                    onnx.helper.make_node(
+                        "Concat", [earlier.input[index], node.input[index]], [f"v{next(ids)}"], axis=0
+                    )
+                )
                 node.input[index] = kept[-1].output[0]
             node.input[:] = [earlier.input[0], *node.input[1:4]]
         for inner in subgraphs(node):
@@ -113,7 +119,9 @@ def _tidy(
         for index, name in enumerate(node.input):
             if name in constants:
                 if name not in local:
-                    local[name] = onnx.numpy_helper.from_array(onnx.numpy_helper.to_array(constants[name]), f"c{next(ids)}")
+                    local[name] = onnx.numpy_helper.from_array(
+                        onnx.numpy_helper.to_array(constants[name]), f"c{next(ids)}"
+                    )
                 node.input[index] = local[name].name
     for field, content in ((graph.node, live), (graph.initializer, local.values()), (graph.value_info, [])):
         del field[:]

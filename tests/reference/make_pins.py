@@ -17,16 +17,31 @@ def from_arrays(test, ref, display, fps, config, **options):
     import pycvvdp
     import torch
 
-    metric = pycvvdp.cvvdp(display_name=display, device=torch.device("cpu"), quiet=True, config_paths=[str(config)], **options)
+    metric = pycvvdp.cvvdp(
+        display_name=display, device=torch.device("cpu"), quiet=True, config_paths=[str(config)], **options
+    )
     jod, stats = metric.predict(test, ref, dim_order="FHWC", frames_per_second=fps or 0)
     return float(jod), np.asarray(stats["Q_per_ch"])[0], stats.get("heatmap")
 
 
 def from_files(case, folder, config):
     for path in sources(case, folder):  # the reference picks its reader by the extension
-        subprocess.run(["ffmpeg", "-v", "error", "-y", "-i", path, "-c:v", "libx264", "-qp", "0", path.with_suffix(".mp4")], check=True)
+        subprocess.run(
+            ["ffmpeg", "-v", "error", "-y", "-i", path, "-c:v", "libx264", "-qp", "0", path.with_suffix(".mp4")],
+            check=True,
+        )
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in case.options]
-    command = [Path(sys.executable).with_name("cvvdp"), "-t", "test.mp4", "-r", "ref.mp4", "--device", "cpu", "-q", "-x"]
+    command = [
+        Path(sys.executable).with_name("cvvdp"),
+        "-t",
+        "test.mp4",
+        "-r",
+        "ref.mp4",
+        "--device",
+        "cpu",
+        "-q",
+        "-x",
+    ]
     subprocess.run([*command, "-d", case.display, "--result", "jod.csv", *flags, "-c", config], cwd=folder, check=True)
     table = json.loads((folder / "test_fmap.json").read_text())
     features = [[table[f"t{c}_b{b}"][0] for b in range(len(table["rho_band"]))] for c in range(4)]
@@ -50,7 +65,9 @@ def main():
             if case.chroma:
                 jod, features = from_files(case, folder, paths)
             else:
-                jod, features, _ = from_arrays(*sources(case, folder), case.display, case.fps, paths, **dict(case.options))
+                jod, features, _ = from_arrays(
+                    *sources(case, folder), case.display, case.fps, paths, **dict(case.options)
+                )
             pins[key] = {"jod": jod, "features": rounded(features[:, -2:])}  # the last two frames
         heat = from_arrays(*pictures(3, 21, 26), "standard_fhd", 30, folder, heatmap="raw")[2]
         pins["heatmap"] = {"last_frame": rounded(heat[0, 0, -1].float().numpy())}

@@ -25,7 +25,12 @@ def _mean(x: np.ndarray, y: np.ndarray, low: float, high: float) -> float:
 
     def integral(limit: float) -> float:
         t = np.clip((limit - x[:-1]) / h, 0, 1)
-        terms = y[:-1] * t + start * t**2 / 2 + (3 * rise - 2 * start - end) * t**3 / 3 + (start + end - 2 * rise) * t**4 / 4
+        terms = (
+            y[:-1] * t
+            + start * t**2 / 2
+            + (3 * rise - 2 * start - end) * t**3 / 3
+            + (start + end - 2 * rise) * t**4 / 4
+        )
         return float(h @ terms)
 
     return (integral(high) - integral(low)) / (high - low)

@@ -64,14 +64,22 @@ class Verdict:
     @property
     def headline(self) -> str:
         counts = Counter(entry.status for entry in self.entries)
-        words = {"pass": "passed", "fail": "failed", "missing": "missing", "refused": "not comparable", "error": "not scored"}
+        words = {
+            "pass": "passed",
+            "fail": "failed",
+            "missing": "missing",
+            "refused": "not comparable",
+            "error": "not scored",
+        }
         parts = [f"{counts[status]} {word}" for status, word in words.items() if counts[status] or status == "pass"]
         if failed := sum(ladder.status == "fail" for ladder in self.ladders):
             parts.append(f"{failed} of {len(self.ladders)} ladders failed")
         return f"{('PASS', 'FAIL', 'ERROR', 'ERROR')[self.exit_code]}: {', '.join(parts)}"
 
     def to_dict(self) -> dict[str, Any]:
-        findings = [{"name": e.name, "status": e.status, "reasons": e.reasons} for e in self.entries if e.status != "pass"]
+        findings = [
+            {"name": e.name, "status": e.status, "reasons": e.reasons} for e in self.entries if e.status != "pass"
+        ]
         return {
             "exit_code": self.exit_code,
             "limits": asdict(self.limits),
@@ -110,7 +118,8 @@ def _groups(records: Iterable[Record]) -> dict[str, list[Record]]:
 
 def _ladder(group: str, now: list[Record], before: list[Record], limit: float | None) -> Ladder:
     scored = [[r for r in side if not r.get("error") and r.get("bitrate")] for side in (now, before)]
-    ladder = Ladder(group, *(sorted([r["bitrate"], r["jod"]] for r in side) for side in scored))
+    points, baseline_points = (sorted([r["bitrate"], r["jod"]] for r in side) for side in scored)
+    ladder = Ladder(group, points, baseline_points)
     if min(len(now), len(before)) < LEAST_RATES:
         ladder.reasons = [f"BD-rate needs {LEAST_RATES} rates on both sides"] if before else []
         return ladder
@@ -129,18 +138,26 @@ def _ladder(group: str, now: list[Record], before: list[Record], limit: float | 
     return ladder
 
 
-def judge(pairs: list[Record], baseline: list[Record] | None, limits: Limits, elsewhere: Collection[str] = ()) -> Verdict:
+def judge(
+    pairs: list[Record], baseline: list[Record] | None, limits: Limits, elsewhere: Collection[str] = ()
+) -> Verdict:
     """`elsewhere` names the pairs that other shards score. Ladders then wait for the merge."""
     old = {record["name"]: record for record in baseline or ()}
     scored = {name: record for name, record in old.items() if not record.get("error")}
     entries = [_judge(record, scored.get(record["name"]), limits) for record in pairs]
     for name in old.keys() - {record["name"] for record in pairs} - set(elsewhere):
         entries.append(Entry(name, "missing", ["in the baseline, but missing now"], old[name], before=scored.get(name)))
-    entries.sort(key=lambda e: (STATUSES.index(e.status), round(e.change or 0, 4), e.now["jod"] if e.now else 0, e.name))
+    entries.sort(
+        key=lambda e: (STATUSES.index(e.status), round(e.change or 0, 4), e.now["jod"] if e.now else 0, e.name)
+    )
     earlier = _groups(old.values())
     groups = {} if elsewhere else _groups(pairs)
     ladders = [_ladder(group, rungs, earlier.get(group, []), limits.max_bd_rate) for group, rungs in groups.items()]
     faults = []
-    if limits.max_bd_rate is not None and not elsewhere and all(x.bd_rate is None and x.status == "pass" for x in ladders):
+    if (
+        limits.max_bd_rate is not None
+        and not elsewhere
+        and all(x.bd_rate is None and x.status == "pass" for x in ladders)
+    ):
         faults.append(f"--max-bd-rate has nothing to judge: no group has {LEAST_RATES} rates on both sides")
     return Verdict(limits, entries, ladders, faults)

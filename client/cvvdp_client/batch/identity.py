@@ -57,7 +57,9 @@ class Identities:
                 if key not in self._digests:
                     with path.open("rb") as file:
                         if file.peek(16).lstrip().startswith(_PLAYLISTS):
-                            raise InputError(f"{name} only lists other files, so a batch could not tell when they change; remux it")
+                            raise InputError(
+                                f"{name} only lists other files, so a batch could not tell when they change; remux it"
+                            )
                         self._digests[key] = hashlib.file_digest(file, "sha256").hexdigest()
                 parts.append(self._digests[key])
         except OSError as error:
@@ -97,7 +99,12 @@ class Identities:
             chosen = row.display or self._options.display
             return known | ({"viewing": self._display(chosen)["viewing"]} if chosen else {})
         reading = {key: result.inputs["ref"][key] for key in ("width", "height", "bit_depth", "range", "matrix")}
-        scored = {"width": result.width, "height": result.height, "fps": result.fps, "frames": result.frames + abs(result.shift)}
+        scored = {
+            "width": result.width,
+            "height": result.height,
+            "fps": result.fps,
+            "frames": result.frames + abs(result.shift),
+        }
         return known | {"viewing": result.viewing, "ref_reading": reading, "extent": scored}
 
 

@@ -52,7 +52,9 @@ def _row(line: Line, config: Config) -> Row:
         except InputError as error:
             raise line.fault(str(error)) from error
     name, group = (unicodedata.normalize("NFC", cells.get(key, "")) for key in ("name", "group"))
-    return Row(name or _default_name(test, line.source.parent), test, line.path("ref"), display, floor, group or None, bitrate)
+    return Row(
+        name or _default_name(test, line.source.parent), test, line.path("ref"), display, floor, group or None, bitrate
+    )
 
 
 def read_manifest(path: Path, config: Config, warn: Warn) -> list[Row]:
@@ -64,7 +66,9 @@ def read_manifest(path: Path, config: Config, warn: Warn) -> list[Row]:
         try:
             row = _row(line, config)
             if first_line.setdefault(row.name, line.number) != line.number:
-                raise line.fault(f"duplicate name {row.name!r}, as on line {first_line[row.name]}; give each row its own `name`")
+                raise line.fault(
+                    f"duplicate name {row.name!r}, as on line {first_line[row.name]}; give each row its own `name`"
+                )
             if row.group and has_rates.setdefault(row.group, bool(row.bitrate)) != bool(row.bitrate):
                 raise line.fault(f"give a bitrate for all rows of the group {row.group!r}, or for none")
             rows.append(row)
@@ -80,6 +84,8 @@ def rows_of(pairs: Sequence[tuple[str, str]]) -> list[Row]:
     rows: dict[str, Row] = {}
     for test, ref in pairs:
         if (name := _default_name(test, Path())) in rows:
-            raise InputError(f"duplicate name {name!r}; to score a test more than once, use a manifest with a `name` column")
+            raise InputError(
+                f"duplicate name {name!r}; to score a test more than once, use a manifest with a `name` column"
+            )
         rows[name] = Row(name, test, ref)
     return list(rows.values())

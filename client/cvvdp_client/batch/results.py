@@ -70,7 +70,9 @@ def load(path: Path) -> Results:
         raise InputError(f"{path} has schema {schema}, from a newer release; upgrade cvvdp-client")
     if schema != SCHEMA or not isinstance(pairs, list):
         raise InputError(f"{path} is not a results file of `cvvdp-client batch`")
-    if shard is not None and not (isinstance(shard, dict) and all(isinstance(shard.get(k), int) for k in ("index", "count"))):
+    if shard is not None and not (
+        isinstance(shard, dict) and all(isinstance(shard.get(k), int) for k in ("index", "count"))
+    ):
         raise InputError(f"{path} is damaged: its shard is malformed")
     seen = set()
     for index, pair in enumerate(pairs):
@@ -85,7 +87,9 @@ def load(path: Path) -> Results:
 def load_whole(path: Path) -> Results:
     results = load(path)
     if (shard := results.get("shard")) and shard["count"] > 1:
-        raise InputError(f"{path} is only shard {shard['index']}/{shard['count']}; join the shards with `cvvdp-client merge`")
+        raise InputError(
+            f"{path} is only shard {shard['index']}/{shard['count']}; join the shards with `cvvdp-client merge`"
+        )
     return results
 
 

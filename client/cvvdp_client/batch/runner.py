@@ -63,7 +63,9 @@ class _Admission:
 class Runner:
     """The engine opens when the first pair needs it, so a run that is all cached needs none."""
 
-    def __init__(self, engine: dict[str, Any], options: Options, identities: Identities, store: Store, memory: float | None) -> None:
+    def __init__(
+        self, engine: dict[str, Any], options: Options, identities: Identities, store: Store, memory: float | None
+    ) -> None:
         self._engine, self._options, self._identities, self._store = engine, options, identities, store
         self._budget = memory * 1e9 if memory else resources.memory() / 2
         self._opened: tuple[Scorer, _Admission] | None = None
@@ -117,7 +119,7 @@ class Runner:
         if self._identities.key(row) != key:
             raise InputError(f"{row.test} or {row.ref} changed while it was being scored")
         summary = result.to_dict()
-        measurement = {name: summary[name] for name in _KEPT} | {
+        measurement: Record = {name: summary[name] for name in _KEPT} | {
             "test_bytes": sum(path.stat().st_size for path in sources(row.test)),
             "test_seconds": _seconds(result, self._options),
             "timeline": result._timeline(_TIMELINE) if result.fps else [],
@@ -131,14 +133,23 @@ class Runner:
         return measurement
 
     def record(self, row: Row) -> Record:
-        head = {"name": row.name, "test": row.test, "ref": row.ref, "group": row.group, "bitrate": row.bitrate, "min_jod": row.min_jod}
+        head = {
+            "name": row.name,
+            "test": row.test,
+            "ref": row.ref,
+            "group": row.group,
+            "bitrate": row.bitrate,
+            "min_jod": row.min_jod,
+        }
         try:
             measurement = self._measure(row)
         except Exception as error:
             return head | {"error": {"message": describe(error), "exit_code": exit_code(error)}}
         if row.group and not row.bitrate and measurement.get("test_seconds"):
             head["bitrate"] = measurement["test_bytes"] * 8e-3 / measurement["test_seconds"]
-        warnings = [str(text).replace("<test>", row.test).replace("<reference>", row.ref) for text in measurement["warnings"]]
+        warnings = [
+            str(text).replace("<test>", row.test).replace("<reference>", row.ref) for text in measurement["warnings"]
+        ]
         return head | {"error": None} | measurement | {"warnings": warnings}
 
     def run(self, rows: Sequence[Row], jobs: int, done: Callable[[Record], None]) -> list[Record]:

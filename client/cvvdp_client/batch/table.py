@@ -15,7 +15,12 @@ from pathlib import Path
 from cvvdp_client.errors import InputError
 from cvvdp_client.media.clip import Warn
 
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 _DELIMITERS = ",;\t|"
 _SPACE = " \t\r\n\xa0\u202f\u3000\u200b\ufeff"
 
@@ -62,12 +67,16 @@ class Line:
         # A semicolon file's own decimal mark is the comma. The other mark before three digits may group thousands.
         foreign = {",": ",", ";": r"\."}.get(self.delimiter, "[.,]")
         if units and re.fullmatch(rf"[1-9][0-9]{{0,2}}{foreign}[0-9]{{3}}", digits):
-            raise self.fault(f"{column} {text!r} is ambiguous; write it without a thousands separator, or with another decimal")
-        if grouped := re.fullmatch(r"([1-9][0-9]{0,2}(?:([.,])[0-9]{3})(?:\2[0-9]{3})*)((?!\2)[.,][0-9]+)?", digits):
-            if grouped[3] or grouped[1].count(grouped[2]) > 1:
-                digits = grouped[1].replace(grouped[2], "") + (grouped[3] or "")
+            raise self.fault(
+                f"{column} {text!r} is ambiguous; write it without a thousands separator, or with another decimal"
+            )
+        grouped = re.fullmatch(r"([1-9][0-9]{0,2}(?:([.,])[0-9]{3})(?:\2[0-9]{3})*)((?!\2)[.,][0-9]+)?", digits)
+        if grouped and (grouped[3] or grouped[1].count(grouped[2]) > 1):  # such as 1,500.5 or 1.500.000
+            digits = grouped[1].replace(grouped[2], "") + (grouped[3] or "")
         digits = digits.replace(",", ".")
-        if not re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?", digits) or not math.isfinite(float(digits)):
+        if not re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?", digits) or not math.isfinite(
+            float(digits)
+        ):
             raise self.fault(f"{column} must be a number, not {text!r}")
         return float(digits) * (units[unit] if units and unit else 1)
 

@@ -23,7 +23,9 @@ COMMANDS = {
 
 
 def _overview() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("cvvdp-client", description="ColorVideoVDP: the perceived quality of colour images and video.")
+    parser = argparse.ArgumentParser(
+        "cvvdp-client", description="ColorVideoVDP: the perceived quality of colour images and video."
+    )
     parser.add_argument("--version", action="version", version=f"cvvdp-client {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
@@ -48,7 +50,7 @@ def _run(argv: list[str]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit codes: 0 done, 1 a quality gate failed, 2 bad input or usage, 3 the engine or server failed, 130 interrupted."""
+    """Exit codes: 0 done, 1 a gate failed, 2 bad input or usage, 3 the engine or server failed, 130 interrupted."""
     arguments = list(sys.argv[1:] if argv is None else argv)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the cores that we need
     if argv is None and threading.current_thread() is threading.main_thread():

@@ -25,7 +25,13 @@ _ILLUSTRATED = 20  # failing pairs, worst first, that are scored again for their
 
 def configure(parser: flags.Parser) -> None:
     add = parser.add_argument
-    add("manifest", nargs="?", type=Path, metavar="MANIFEST", help="CSV: test, ref, and perhaps name, display, min_jod, group, bitrate")
+    add(
+        "manifest",
+        nargs="?",
+        type=Path,
+        metavar="MANIFEST",
+        help="CSV: test, ref, and perhaps name, display, min_jod, group, bitrate",
+    )
     add("-t", "--test", nargs="+", action="extend", metavar="GLOB", help="test files, in place of a manifest")
     add("-r", "--ref", nargs="+", action="extend", metavar="FILE", help="one reference, or one for each test")
     gating.configure(parser)
@@ -33,7 +39,12 @@ def configure(parser: flags.Parser) -> None:
     add("--cache", type=Path, metavar="DIR", help="reuse scores of the same contents, settings and model")
     add("--shard", metavar="I/N", help="score only part I of N, counting from 1")
     add("--jobs", type=int, metavar="N", help="pairs at a time (default: one for each core, or two for each server)")
-    add("--memory", type=flags.number, metavar="GB", help="for the pairs that run at a time (default: half of what is free)")
+    add(
+        "--memory",
+        type=flags.number,
+        metavar="GB",
+        help="for the pairs that run at a time (default: half of what is free)",
+    )
     flags.add_scoring(parser)
     flags.add_engine(parser)
 
@@ -79,8 +90,13 @@ def _evidence(runner: Runner, rows: Sequence[Row], verdict: Verdict) -> dict[str
     from cvvdp_client.reports.text import diagnosis
     from cvvdp_client.visuals.worst import WorstFrames
 
-    by_name, failed = {row.name: row for row in rows}, [entry.name for entry in verdict.entries if entry.status == "fail"]
-    parts = dict.fromkeys(failed, '<p class="note">No pictures here; <code>cvvdp-client score --html</code> makes them.</p>')
+    by_name, failed = (
+        {row.name: row for row in rows},
+        [entry.name for entry in verdict.entries if entry.status == "fail"],
+    )
+    parts = dict.fromkeys(
+        failed, '<p class="note">No pictures here; <code>cvvdp-client score --html</code> makes them.</p>'
+    )
     for name in failed[:_ILLUSTRATED]:
         with suppress(InputError, EngineError):  # the score stands without them
             result = runner.score(by_name[name], [worst := WorstFrames(2)])
@@ -117,7 +133,9 @@ def run(args: argparse.Namespace) -> int:
         if runner.reused and not args.quiet:
             console.say(f"reused {runner.reused} of {len(rows)} scores from the cache or an unfinished run")
         verdict = judge(pairs, baseline, limits, elsewhere={row.name for row in every} - set(finished))
-        status = gating.report(args, results.new_results(pairs, shard), verdict, lambda: _evidence(runner, rows, verdict))
+        status = gating.report(
+            args, results.new_results(pairs, shard), verdict, lambda: _evidence(runner, rows, verdict)
+        )
     if not any(record["error"] for record in pairs):  # else the next run needs to score only what failed
         store.discard_journal()
     return status

@@ -20,7 +20,9 @@ _QUALITIES = (20, 28, 35, 42)  # x264's CRF
 
 
 def configure(parser: flags.Parser) -> None:
-    parser.add_argument("-o", "--output-dir", type=Path, default=Path("cvvdp-demo"), metavar="DIR", help="default cvvdp-demo")
+    parser.add_argument(
+        "-o", "--output-dir", type=Path, default=Path("cvvdp-demo"), metavar="DIR", help="default cvvdp-demo"
+    )
     flags.add_engine(parser)
 
 
@@ -31,7 +33,9 @@ def run(args: argparse.Namespace) -> int:
     with Scorer(**flags.engine_keywords(args)) as scorer:
         console.say(f"encoding a clip with x264 into {args.output_dir}")
         with ExitStack() as stack:
-            writers = [VideoWriter(path, Fraction(_RATE), stack, crf=str(crf)) for crf, path in {0: ref, **tests}.items()]
+            writers = [
+                VideoWriter(path, Fraction(_RATE), stack, crf=str(crf)) for crf, path in {0: ref, **tests}.items()
+            ]
             for frame in range(_FRAMES):
                 picture = scene(360, 640, frame / _RATE)
                 for writer in writers:
@@ -43,6 +47,9 @@ def run(args: argparse.Namespace) -> int:
             rows.append([str(path), f"{path.stat().st_size * 8e-3 * _RATE / _FRAMES:.0f}", f"{result.jod:.2f}"])
     outputs.write(page, score_page(result, worst))
     print(columns(rows))
-    print(f'10 JOD means no visible difference from {ref}. Scored by the {result.engine} engine as\n"{result.report_line}"')
+    print(
+        f"10 JOD means no visible difference from {ref}. Scored by the {result.engine} engine as"
+        f'\n"{result.report_line}"'
+    )
     print(f"Open {page} to see where the last one went wrong.")
     return 0

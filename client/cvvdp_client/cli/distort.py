@@ -30,11 +30,21 @@ _FORMATS = {
 def configure(parser: flags.Parser) -> None:
     add = parser.add_argument
     add("source", metavar="INPUT", help="an SDR image or video")
-    add("out", type=Path, metavar="OUTPUT", help=".png for an image; .mkv (16-bit) or .mp4 (8-bit) for video; all lossless")
+    add(
+        "out",
+        type=Path,
+        metavar="OUTPUT",
+        help=".png for an image; .mkv (16-bit) or .mp4 (8-bit) for video; all lossless",
+    )
     add("--artefact", required=True, choices=list(artefacts.ARTEFACTS))
     add("--level", type=int, choices=(1, 2, 3), default=2, help="default 2")
     add("--seed", type=int, default=0)
-    add("--pix-per-deg", type=flags.number, metavar="PPD", help="scales the waveguide's pattern (default 77, as in XR-DAVID)")
+    add(
+        "--pix-per-deg",
+        type=flags.number,
+        metavar="PPD",
+        help="scales the waveguide's pattern (default 77, as in XR-DAVID)",
+    )
     flags.add_quiet(parser)
     flags.add_reading(parser)
 
@@ -68,11 +78,20 @@ def run(args: argparse.Namespace) -> int:
         container, codec, pixels, settings = _FORMATS[suffix]
         temporary = stack.enter_context(outputs.atomic(args.out))
         file = stack.enter_context(av.open(f"file:{temporary}", "w", container, options={"fflags": "bitexact"}))
-        stream = file.add_stream(codec, Fraction(timing.canonical(rate)), settings, width=clip.coding.width, height=clip.coding.height, pix_fmt=pixels)
+        stream = file.add_stream(
+            codec,
+            Fraction(timing.canonical(rate)),
+            settings,
+            width=clip.coding.width,
+            height=clip.coding.height,
+            pix_fmt=pixels,
+        )
         progress, count = stack.enter_context(console.Progress("frame", args.quiet)), 0
         for count, picture in enumerate(distorted, 1):
             if count > 1 and suffix == ".png":
-                raise InputError(f"{args.source} is a video; write it as .mkv or .mp4, or take one frame with --nframes 1")
+                raise InputError(
+                    f"{args.source} is a video; write it as .mkv or .mp4, or take one frame with --nframes 1"
+                )
             dtype = np.uint8 if pixels == "rgb24" else np.uint16
             frame = av.VideoFrame.from_ndarray((picture * np.iinfo(dtype).max).round().astype(dtype), pixels)
             file.mux(stream.encode(frame))  # type: ignore[union-attr, arg-type]

@@ -38,7 +38,9 @@ def run(args: argparse.Namespace) -> int:
     local = {"threads": args.threads, "gpu_mem": args.gpu_mem}
     named = {f"triton {server}": keywords | {"server": server} for server in args.server}
     others = {"native": local | {"engine": "native"}}
-    others |= {f"onnx {name}": local | {"engine": "onnx", "device": name} for name in ("cpu", "cuda", "tensorrt", "webgpu")}
+    others |= {
+        f"onnx {name}": local | {"engine": "onnx", "device": name} for name in ("cpu", "cuda", "tensorrt", "webgpu")
+    }
     if args.engine != "auto" or args.device:
         named, others = {f"{args.engine} {args.device or ''}".strip(): keywords}, {}
     checks = [_examine(label, settings) for label, settings in (others | named).items()]

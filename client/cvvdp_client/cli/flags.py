@@ -108,7 +108,9 @@ def add_scoring(parser: Parser) -> None:
     add("--ref-offset", type=int, metavar="N", help="skip the reference's first N frames")
     add("--align", action="store_true", help="find a constant shift of up to 8 frames, report it and remove it")
     add("-f", "--full-screen-resize", choices=MODES, help="resize both to the display's resolution")
-    resize = add("--resize-to-ref", nargs="?", const="bicubic", choices=MODES, help="resize the test to the reference (bicubic)")
+    resize = add(
+        "--resize-to-ref", nargs="?", const="bicubic", choices=MODES, help="resize the test to the reference (bicubic)"
+    )
     parser.loosen(resample, is_number)
     parser.loosen(resize, lambda word: word.isalpha() and not os.path.lexists(word))
 

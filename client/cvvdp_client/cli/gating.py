@@ -21,15 +21,27 @@ def configure(parser: flags.Parser, baseline: bool = True) -> None:
     if baseline:
         add("--baseline", type=Path, metavar="FILE", help="earlier results; each of its pairs must still be there")
     add("--max-drop", type=flags.number, metavar="JOD", help="fail a pair that drops by more, against the baseline")
-    add("--min-jod", type=flags.number, metavar="JOD", help="fail a pair below this, unless its row has its own min_jod")
+    add(
+        "--min-jod", type=flags.number, metavar="JOD", help="fail a pair below this, unless its row has its own min_jod"
+    )
     add("--min-window-jod", type=flags.number, metavar="JOD", help="fail a pair whose worst second is below this")
-    add("--max-bd-rate", type=flags.number, metavar="PERCENT", help="fail a group that needs more bits for the same JOD")
+    add(
+        "--max-bd-rate", type=flags.number, metavar="PERCENT", help="fail a group that needs more bits for the same JOD"
+    )
     add = parser.add_argument_group("reports").add_argument
-    for name, what in (("out", "JSON results"), ("csv", "CSV"), ("junit", "JUnit XML"), ("markdown", "Markdown"), ("html", "a page")):
+    for name, what in (
+        ("out", "JSON results"),
+        ("csv", "CSV"),
+        ("junit", "JUnit XML"),
+        ("markdown", "Markdown"),
+        ("html", "a page"),
+    ):
         add(f"--{name}", type=Path, metavar="FILE", help=f"write {what}")
 
 
-def prepare(args: argparse.Namespace, inputs: Iterable[str | Path | None]) -> tuple[Limits, list[results.Record] | None]:
+def prepare(
+    args: argparse.Namespace, inputs: Iterable[str | Path | None]
+) -> tuple[Limits, list[results.Record] | None]:
     """Check the flags, and read the baseline."""
     limits = Limits(**{field.name: getattr(args, field.name) for field in fields(Limits)})
     for name in ("max_drop", "max_bd_rate"):
@@ -42,7 +54,10 @@ def prepare(args: argparse.Namespace, inputs: Iterable[str | Path | None]) -> tu
 
 
 def report(
-    args: argparse.Namespace, scored: results.Results, verdict: Verdict, evidence: Callable[[], Mapping[str, str]] = dict
+    args: argparse.Namespace,
+    scored: results.Results,
+    verdict: Verdict,
+    evidence: Callable[[], Mapping[str, str]] = dict,
 ) -> int:
     """Write every report that can be written, print the table, and give the exit code."""
     status = verdict.exit_code

@@ -19,7 +19,9 @@ _METRICS = ("cvvdp", "dm-preview-exr")
 
 def configure(parser: flags.Parser) -> None:
     parser.usage = "%(prog)s TEST REF [options]\n       %(prog)s -t TEST... -r REF... [options]"
-    parser.add_argument("files", nargs="*", metavar="TEST REF", help="files, patterns such as %%04d.png, or - for stdin")
+    parser.add_argument(
+        "files", nargs="*", metavar="TEST REF", help="files, patterns such as %%04d.png, or - for stdin"
+    )
     parser.add_argument("-t", "--test", nargs="+", action="extend", help="test files or wildcards")
     parser.add_argument("-r", "--ref", nargs="+", action="extend", help="one reference, or one for each test")
     flags.add_quiet(parser)
@@ -29,9 +31,19 @@ def configure(parser: flags.Parser) -> None:
     add("--result", type=Path, metavar="FILE", help="write the reference's CSV")
     add("-o", "--output-dir", type=Path, default=Path(), metavar="DIR", help="where the files below go")
     add("--heatmap", choices=("none", "raw", "threshold", "supra-threshold"), help="write <test>_heatmap.png or .mp4")
-    distogram = add("-g", "--distogram", nargs="?", type=flags.number, const=True, metavar="MAX_JOD", help="write <test>_distogram.png")
+    distogram = add(
+        "-g",
+        "--distogram",
+        nargs="?",
+        type=flags.number,
+        const=True,
+        metavar="MAX_JOD",
+        help="write <test>_distogram.png",
+    )
     add("-x", "--features", action="store_true", help="write <test>_fmap.json")
-    dumps = add("--dump-channels", nargs="+", action="extend", choices=_DUMPS, help="write pictures of intermediate values")
+    dumps = add(
+        "--dump-channels", nargs="+", action="extend", choices=_DUMPS, help="write pictures of intermediate values"
+    )
     add("--dm-preview", action="store_true", help="write the light that the display model emits, as OpenEXR")
     # The reference's spellings, so that its scripts run. Frames are always counted exactly.
     metric = add("-m", "--metric", nargs="+", choices=_METRICS, default=[], help=argparse.SUPPRESS)
@@ -87,7 +99,9 @@ def _print(result: Result, args: argparse.Namespace) -> None:
     print("\n".join(map(text.printable, lines)), flush=True)
 
 
-def _score(scorer: Scorer, test: str, ref: str, stem: Path, page: Path | None, options: Options, args: argparse.Namespace) -> Result:
+def _score(
+    scorer: Scorer, test: str, ref: str, stem: Path, page: Path | None, options: Options, args: argparse.Namespace
+) -> Result:
     writers = _watchers(args, stem)
     if writers or args.features or args.distogram:
         outputs.check_targets([Path(f"{stem}_distogram.png")])
@@ -105,7 +119,9 @@ def _score(scorer: Scorer, test: str, ref: str, stem: Path, page: Path | None, o
     if args.distogram:
         from cvvdp_client.visuals.distogram import distogram_png
 
-        contents[Path(f"{stem}_distogram.png")] = distogram_png(result, None if args.distogram is True else args.distogram)
+        contents[Path(f"{stem}_distogram.png")] = distogram_png(
+            result, None if args.distogram is True else args.distogram
+        )
     if page:
         from cvvdp_client.reports.score_page import score_page
 
@@ -115,7 +131,9 @@ def _score(scorer: Scorer, test: str, ref: str, stem: Path, page: Path | None, o
     written = [*contents, *(path for writer in writers for path in writer.paths)]
     naming.claim(written, test)
     if written and not args.quiet:
-        console.say("wrote " + ", ".join(map(str, written[:8])) + (f" and {len(written) - 8} more" if written[8:] else ""))
+        console.say(
+            "wrote " + ", ".join(map(str, written[:8])) + (f" and {len(written) - 8} more" if written[8:] else "")
+        )
     return result
 
 
@@ -128,7 +146,11 @@ def run(args: argparse.Namespace) -> int:
     if args.distogram is not None and args.distogram <= 0:
         raise InputError(f"--distogram must be above 0, not {args.distogram:g}")
     stems = naming.stems([test for test, _ in pairs], args.output_dir)
-    pages = [args.html and args.html.with_stem(f"{args.html.stem}_{stem.name}") for stem in stems] if pairs[1:] else [args.html]
+    pages = (
+        [args.html and args.html.with_stem(f"{args.html.stem}_{stem.name}") for stem in stems]
+        if pairs[1:]
+        else [args.html]
+    )
     outputs.check_targets([args.result, *pages], [name for pair in pairs for name in pair])
     results, status = [], 0
     with Scorer(**flags.engine_keywords(args)) as scorer:

@@ -33,7 +33,9 @@ def runtime(kind: str = "cpu") -> Any:
     try:
         import onnxruntime
     except ImportError as error:
-        raise EngineError(f"the ONNX engine on {kind} needs ONNX Runtime: install cvvdp-client[{_EXTRAS[kind]}]") from error
+        raise EngineError(
+            f"the ONNX engine on {kind} needs ONNX Runtime: install cvvdp-client[{_EXTRAS[kind]}]"
+        ) from error
     return onnxruntime
 
 
@@ -75,7 +77,7 @@ class Device:
 
     def providers(self) -> list[tuple[str, dict[str, object]]]:
         # TF32 keeps 10 bits of a product, far too few here. The search for a convolution is redone for every size.
-        cuda = {"device_id": self.index, "use_tf32": 0, "cudnn_conv_algo_search": "HEURISTIC"}
+        cuda: dict[str, object] = {"device_id": self.index, "use_tf32": 0, "cudnn_conv_algo_search": "HEURISTIC"}
         cuda["arena_extend_strategy"] = "kSameAsRequested"
         chosen: dict[str, dict[str, object]] = {"cpu": {}}
         if self.memory == "cuda":
@@ -107,7 +109,9 @@ class Device:
         except Exception as error:
             raise EngineError(f"device {self} does not work: {one_line(error)}") from error
         if session.get_providers()[0] != _PROVIDERS[self.kind]:
-            raise EngineError(f"device {self} does not work: ONNX Runtime could not start it; check the driver and libraries")
+            raise EngineError(
+                f"device {self} does not work: ONNX Runtime could not start it; check the driver and libraries"
+            )
         session.disable_fallback()
         return session
 
@@ -128,7 +132,9 @@ def open_device(name: str, hardware_only: bool = False) -> Device:
             raise EngineError("device webgpu does not work: no GPU adapter was found")
         return Device(kind, adapter=adapters[0])
     if _PROVIDERS[kind] not in ort.get_available_providers():
-        raise EngineError(f"device {name} needs the GPU build of ONNX Runtime: install cvvdp-client[gpu] in place of [onnx]")
+        raise EngineError(
+            f"device {name} needs the GPU build of ONNX Runtime: install cvvdp-client[gpu] in place of [onnx]"
+        )
     if kind != "cpu":
         ort.preload_dlls()  # finds CUDA and cuDNN where pip put them
     return Device(kind, int(match[3] or 0))

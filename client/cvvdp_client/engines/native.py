@@ -87,7 +87,7 @@ class Stream:
             position += len(same)
 
     def finest(self, tile: int, pair: Pair, position: int, work: Workspace) -> None:
-        self.kernels.finest(tile, *pair, self._history[tile], position, *work.outputs(0))
+        self.kernels.finest(tile, pair[0], pair[1], self._history[tile], position, *work.outputs(0))
 
     def finish(self, work: Workspace) -> Output:
         """Score the other levels, once every tile of the finest is done. Rows are summed in order, on any thread."""
@@ -110,7 +110,9 @@ class Stream:
 class _Frame:
     """One frame's tasks. Whichever tile ends last goes on to the coarser levels, so no thread waits at a barrier."""
 
-    def __init__(self, stream: Stream, pair: Pair, position: int, work: Workspace, before: list[threading.Event]) -> None:
+    def __init__(
+        self, stream: Stream, pair: Pair, position: int, work: Workspace, before: list[threading.Event]
+    ) -> None:
         self._stream, self._pair, self._position, self.work, self._before = stream, pair, position, work, before
         self.done = [threading.Event() for _ in stream.tiles]
         self._left = len(stream.tiles)
@@ -141,7 +143,9 @@ class NativeEngine:
         available = _native.instruction_sets()
         self.instruction_set = instruction_set or os.environ.get("CVVDP_INSTRUCTION_SET") or available[0]
         if self.instruction_set not in available:
-            raise EngineError(f"this processor has the instruction sets {', '.join(available)}, not {self.instruction_set}")
+            raise EngineError(
+                f"this processor has the instruction sets {', '.join(available)}, not {self.instruction_set}"
+            )
         self.device = f"cpu ({self.instruction_set})"
         self._threads, self._tile = threads, tile
         self._pool = ThreadPoolExecutor(threads, "cvvdp-native")

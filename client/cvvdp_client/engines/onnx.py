@@ -19,7 +19,9 @@ from cvvdp_core import contract
 from cvvdp_core.plan import Plan
 
 _ON_DEVICE = ("dkl", "channels", "next_history")  # the other outputs are small, or are what the caller asked for
-_OUT_OF_MEMORY = re.compile(r"failed to allocate|out of memory|available memory of|alloc_failed|bad.alloc|max buffer size", re.I)
+_OUT_OF_MEMORY = re.compile(
+    r"failed to allocate|out of memory|available memory of|alloc_failed|bad.alloc|max buffer size", re.I
+)
 _MOST_WORKERS = 8  # each holds a frame's tensors
 
 
@@ -69,7 +71,9 @@ class OnnxEngine:
                 if name == "next_history" and in_place is not None:
                     binding.bind_ortvalue_output(name, in_place)
                 else:
-                    binding.bind_output(name, *((self.target.memory, self.target.index) if name in _ON_DEVICE else ("cpu", 0)))
+                    binding.bind_output(
+                        name, *((self.target.memory, self.target.index) if name in _ON_DEVICE else ("cpu", 0))
+                    )
             session.run_with_iobinding(binding)
             # Each tensor keeps the list that it came from alive, and that list the binding with all of its inputs.
             results = binding.get_outputs()
@@ -77,7 +81,10 @@ class OnnxEngine:
         except Exception as error:
             kind = _OutOfMemory if _OUT_OF_MEMORY.search(str(error)) else EngineError
             raise kind(f"the {stage} stage failed on {self.device}: {one_line(error)}") from error
-        return {name: value if name in _ON_DEVICE else value.numpy().copy() for name, value in zip(outputs, results, strict=True)}
+        return {
+            name: value if name in _ON_DEVICE else value.numpy().copy()
+            for name, value in zip(outputs, results, strict=True)
+        }
 
     def run(self, plan: Plan, pairs: Iterator[Pair], heat: bool, warn: Warn) -> Outputs:
         check_memory(self, plan)
@@ -131,7 +138,9 @@ class _Clip:
                     if len(part) == 1 or self._engine.on_cpu:
                         raise
                     self._limit = len(part) // 2
-                    self._warn(f"{self._engine.device} ran out of memory, so blocks were halved; --gpu-mem sets a budget")
+                    self._warn(
+                        f"{self._engine.device} ran out of memory, so blocks were halved; --gpu-mem sets a budget"
+                    )
                     if not self._started:
                         self._inputs["slots"] = np.array([self._plan.history + self._limit])
                     continue
@@ -148,11 +157,21 @@ class _Clip:
         self._repeated = (pairs, dkl) if position < self._plan.history else ([], {})
         return dict(dkl)
 
-    def _score(self, pairs: list[Pair], position: int, before: threading.Event, turn: threading.Event | None) -> list[Output]:
+    def _score(
+        self, pairs: list[Pair], position: int, before: threading.Event, turn: threading.Event | None
+    ) -> list[Output]:
         engine = self._engine
-        values = self._inputs | contract.time_inputs(position, position >= self._plan.history) | self._display(pairs, position)
+        values = (
+            self._inputs
+            | contract.time_inputs(position, position >= self._plan.history)
+            | self._display(pairs, position)
+        )
         before.wait()
-        values |= {"start": np.array([not self._started], np.int32), "history": self._history, "seen": values["position"]}
+        values |= {
+            "start": np.array([not self._started], np.int32),
+            "history": self._history,
+            "seen": values["position"],
+        }
         values |= engine.stage("temporal", values, self._history if engine.on_cpu else None)
         self._started = True
         if not engine.on_cpu:

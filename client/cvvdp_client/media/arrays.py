@@ -17,13 +17,18 @@ def _arranged(array: np.ndarray, name: str, dim_order: str | None) -> np.ndarray
     """As [frame, channel, height, width]."""
     order = str(dim_order or _USUAL.get(array.ndim, "")).upper()
     if not len(order) == len(set(order)) == array.ndim or not set("HW") <= set(order) <= set(_AXES):
-        raise InputError(f"{name} has the shape {array.shape}; dim_order must name each axis with B, F, C, H or W, not {order!r}")
+        raise InputError(
+            f"{name} has the shape {array.shape}; dim_order must name each axis with B, F, C, H or W, not {order!r}"
+        )
     missing = [axis for axis in _AXES if axis not in order]
-    arranged = array.reshape(array.shape + (1,) * len(missing)).transpose([[*order, *missing].index(axis) for axis in _AXES])
-    batch, frames, channels = arranged.shape[:3]
+    arranged = array.reshape(array.shape + (1,) * len(missing)).transpose(
+        [[*order, *missing].index(axis) for axis in _AXES]
+    )
+    batch, frames, channels = (arranged.shape[axis] for axis in range(3))
     if batch != 1 or not frames or channels not in (1, 3, 4):
         raise InputError(
-            f"{name} has the shape {array.shape}, read as {order}: it must be one clip with 1, 3 or 4 channels (set dim_order)"
+            f"{name} has the shape {array.shape}, read as {order}: "
+            "it must be one clip with 1, 3 or 4 channels (set dim_order)"
         )
     return arranged[0]
 

@@ -41,11 +41,15 @@ class Container:
         self._pipe = None if name != "-" and Path(name).is_file() else _Pipe(name)
         source = self._pipe or f"file:{Path(name).absolute()}"
         try:
-            self.file = av.open(source, "r", demuxer, container_options=_CONFINED | (options or {}), metadata_errors="ignore")  # type: ignore[call-overload]
+            self.file = av.open(
+                source, "r", demuxer, container_options=_CONFINED | (options or {}), metadata_errors="ignore"
+            )
         except av.FFmpegError as error:
             if self._pipe:
                 self._pipe.close()
-            raise InputError(f"{name} is not an image or video that can be read, or is damaged: {error.strerror}") from error
+            raise InputError(
+                f"{name} is not an image or video that can be read, or is damaged: {error.strerror}"
+            ) from error
         self.format: str = self.file.format.name.split(",")[0]
         still = av.stream.Disposition.attached_pic | av.stream.Disposition.timed_thumbnails
         self.videos = [stream for stream in self.file.streams.video if not stream.disposition & still]
@@ -53,7 +57,9 @@ class Container:
             if not self.videos:
                 raise InputError(f"{name} has no video stream")
             # Cover art is not always marked as such, but it has a single frame.
-            self.stream = max(self.videos, key=lambda s: (s.frames != 1, bool(s.disposition & av.stream.Disposition.default)))
+            self.stream = max(
+                self.videos, key=lambda s: (s.frames != 1, bool(s.disposition & av.stream.Disposition.default))
+            )
             if self.stream.codec_context is None:
                 raise InputError(f"{name} uses a codec that has no decoder here")
             self.count = None if self._pipe else self._check_header()
@@ -101,7 +107,7 @@ class Container:
         if self.format == "mpegts":
             return all(size % packet for packet in (188, 192, 204))
         if self.format == "ivf":
-            ticks_are_frames = self.stream.time_base * (self.stream.base_rate or 0) == 1
+            ticks_are_frames = (self.stream.time_base or 0) * (self.stream.base_rate or 0) == 1
             return end + 12 != size or (ticks_are_frames and not self._pipe and count < self.stream.frames < 2**32 - 1)
         if self._pipe:
             return False

@@ -48,7 +48,10 @@ def open_numbered(pattern: str, reading: Reading, first: int | None, step: int, 
     numbers = range(min(files) if first is None else first, (max(files) if last is None else last) + 1, step)
     missing = next((number for number in numbers if number not in files), None)
     if missing is not None or not numbers:
-        raise InputError(f"{pattern} lacks frame {numbers.start if missing is None else missing}; --frames selects a range")
+        raise InputError(
+            f"{pattern} lacks frame {numbers.start if missing is None else missing}; --frames selects a range"
+        )
+
     # Warnings name the pattern, so that a thousand frames give one.
     def read(number: int) -> Clip:
         name = files[number]
@@ -99,7 +102,9 @@ def open_file(name: str, reading: Reading) -> Clip:
         pixels = container.stream.codec_context.format
         container.close()
         if magic[8:] != b"avif" or (pixels and pixels.components[0].bits > 8):
-            raise InputError(f"{name} is made of tiles or layers, which are read only for 8-bit AVIF; convert it to PNG")
+            raise InputError(
+                f"{name} is made of tiles or layers, which are read only for 8-bit AVIF; convert it to PNG"
+            )
         kind = "Avif"
     from cvvdp_client.media.photo import open_photo
 

@@ -61,7 +61,9 @@ def open_side(source: Source, side: int, options: Options, threads: int, warn: W
         try:
             if files.is_pattern(name):
                 start = (min(files.numbered_files(name)) if first is None else first) + offset
-                return files.open_numbered(name, reading, start, step, None if last is None else last + offset), slice(None)
+                return files.open_numbered(name, reading, start, step, None if last is None else last + offset), slice(
+                    None
+                )
             clip = files.open_file(name, reading)
         except OSError as error:
             raise InputError(f"cannot read {name}: {error.strerror}") from error
@@ -128,7 +130,9 @@ class Pairing:
 
     def expected_frames(self) -> int | None:
         """For a progress bar: it may be a guess."""
-        counts = (c.count or (round(c.duration * c.rate) if c.duration and c.rate else None) for c in (self.test, self.ref))
+        counts = (
+            c.count or (round(c.duration * c.rate) if c.duration and c.rate else None) for c in (self.test, self.ref)
+        )
         return min((length for side, count in enumerate(counts) if (length := self._length(side, count))), default=None)
 
     def _unequal(self, detail: str) -> InputError:
@@ -156,7 +160,11 @@ class Pairing:
         self._settle_rate()
         options = self._options
         lengths = [self._length(side, clip.count) for side, (clip, _) in enumerate(self._sides)]
-        if None not in lengths and lengths[0] != lengths[1] and not (options.shortest or options.align or self._resamples):
+        if (
+            None not in lengths
+            and lengths[0] != lengths[1]
+            and not (options.shortest or options.align or self._resamples)
+        ):
             raise self._unequal(f"{self.test.name} gives {lengths[0]} frames and {self.ref.name} gives {lengths[1]}")
         sides = [self._frames(0), self._frames(1)]
         if options.align:

@@ -15,7 +15,7 @@ _ORIENTATION = 0x0112  # EXIF
 def _open(name: str, kind: str) -> Image.Image:
     """Without `Image.open`, whose limit on size is below ours."""
     __import__(f"PIL.{kind}ImagePlugin")
-    return Image.OPEN[kind.upper()][0](name, name)
+    return Image.OPEN[kind.upper()][0](name, name)  # type: ignore[arg-type]
 
 
 def open_photo(name: str, kind: str, reading: Reading) -> Clip:
@@ -23,7 +23,9 @@ def open_photo(name: str, kind: str, reading: Reading) -> Clip:
         with _open(name, kind) as image:
             check_size(image.height, image.width, name)
             if getattr(image, "n_frames", 1) > 1:
-                raise InputError(f"{name} is animated, which is not supported for {kind}; convert it to video or frames")
+                raise InputError(
+                    f"{name} is animated, which is not supported for {kind}; convert it to video or frames"
+                )
             if image.mode == "CMYK":
                 reading.warn(f"{name} is CMYK; it is converted to RGB without a colour profile")
             pixels = np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))

@@ -54,7 +54,7 @@ class Finisher:
     name: str
     stored: Coding
     reading: Reading
-    orientation: Orientation = Orientation()  # noqa: RUF009 - it is frozen
+    orientation: Orientation = Orientation()
     premultiplied: bool = False
 
     @property
@@ -65,7 +65,9 @@ class Finisher:
         for plane in planes if alpha is None else (*planes, alpha):
             self._check(plane, index)
         if alpha is not None and alpha.min() < self._opaque:
-            self.reading.warn(f"{self.name} has transparency; it is shown over {self.reading.background} (--background)")
+            self.reading.warn(
+                f"{self.name} has transparency; it is shown over {self.reading.background} (--background)"
+            )
             planes = self._composite(planes, np.clip(alpha.astype(np.float32) / self._opaque, 0, 1))
         return tuple(_native(self.orientation.plane(plane)) for plane in planes)
 

@@ -34,7 +34,9 @@ def readable(frame: av.VideoFrame, name: str) -> av.VideoFrame:
     pixels = frame.format
     bits = max(8, *(component.bits for component in pixels.components))
     if pixels.is_bayer or pixels.name.startswith("xyz") or (bits > 16 and not is_float(pixels)):
-        raise InputError(f"{name} has the pixel format {pixels.name}, which is not supported; convert it to RGB or YCbCr")
+        raise InputError(
+            f"{name} has the pixel format {pixels.name}, which is not supported; convert it to RGB or YCbCr"
+        )
     known = _PLANAR.fullmatch(pixels.name) or _SEMI_PLANAR.fullmatch(pixels.name) or pixels.name in _INTERLEAVED
     if known or _is_packed(pixels) or pixels.has_palette:
         return frame

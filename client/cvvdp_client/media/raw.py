@@ -58,7 +58,9 @@ def describe(name: str) -> Description:
             if (match := re.fullmatch(pattern, word)) and (index >= start or not word.isdigit()):
                 for what, value in zip(properties, match.groups(), strict=True):
                     if value and found.setdefault(what, value) != value:
-                        raise InputError(f"the name of {name} gives two values of its {what}: {found[what]} and {value}")
+                        raise InputError(
+                            f"the name of {name} gives two values of its {what}: {found[what]} and {value}"
+                        )
     depth = found.get("bit depth", "8")
     family = "gray" if found.get("chroma") == "400" else f"yuv{found.get('chroma', '420')}p"
     planar = family if depth == "8" else f"{family}{depth}{found.get('byte order', 'le')}"
@@ -85,7 +87,9 @@ def _within_depth(frames: Frames, name: str, bits: int) -> Frames:
     """The only sign of a wrong bit depth or byte order that a raw file gives."""
     for index, frame in enumerate(frames):
         if any(plane.max() >= 2**bits for plane in frame.planes):
-            raise InputError(f"{name} has samples above {bits} bits in frame {index}; correct its name or set --raw-format")
+            raise InputError(
+                f"{name} has samples above {bits} bits in frame {index}; correct its name or set --raw-format"
+            )
         yield frame
 
 
@@ -93,7 +97,9 @@ def open_raw(name: str, reading: Reading) -> Clip:
     said = describe(name)
     size, pixel_format = reading.raw_size or said.size, reading.raw_format or said.pixel_format
     if size is None:
-        raise InputError(f"{name} has no header: name it like clip_1920x1080p30_420_8bit.yuv, or set --raw-size and --fps")
+        raise InputError(
+            f"{name} has no header: name it like clip_1920x1080p30_420_8bit.yuv, or set --raw-size and --fps"
+        )
     width, height = parse_size(size)
     check_size(height, width, name)
     try:
@@ -101,7 +107,9 @@ def open_raw(name: str, reading: Reading) -> Clip:
     except (ValueError, av.FFmpegError):
         frame_bytes = 0
     if not frame_bytes:
-        raise InputError(f"{name}: {pixel_format!r} is not one of FFmpeg's pixel formats, such as yuv420p10le (--raw-format)")
+        raise InputError(
+            f"{name}: {pixel_format!r} is not one of FFmpeg's pixel formats, such as yuv420p10le (--raw-format)"
+        )
     if said.assumed and not reading.raw_format:
         reading.warn(f"the name of {name} gives no bit depth; it is read as {pixel_format} (--raw-format)")
     count = None
@@ -113,8 +121,12 @@ def open_raw(name: str, reading: Reading) -> Clip:
                 "its whole frames (--raw-size, --raw-format)"
             )
     container = Container(name, "rawvideo", {"video_size": f"{width}x{height}", "pixel_format": pixel_format})
-    clip = open_video(container, replace(reading, matrix=reading.matrix or said.matrix, range=reading.range or said.range))
+    clip = open_video(
+        container, replace(reading, matrix=reading.matrix or said.matrix, range=reading.range or said.range)
+    )
     if clip.coding.bits and clip.coding.bits % 8:
         clip.frames = _within_depth(clip.frames, name, clip.coding.bits)
     primaries = "BT.2020" if said.matrix == "bt2020" else None
-    return replace(clip, rate=said.rate, tick=Fraction(0), count=count, duration=None, transfer=said.transfer, primaries=primaries)
+    return replace(
+        clip, rate=said.rate, tick=Fraction(0), count=count, duration=None, transfer=said.transfer, primaries=primaries
+    )

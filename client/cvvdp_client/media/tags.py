@@ -35,7 +35,9 @@ def coding(frame: av.VideoFrame, pixels: av.VideoFormat, name: str, reading: Rea
     matrix = reading.matrix or ("bt709" if frame.colorspace in _UNTAGGED else _MATRICES.get(frame.colorspace))
     if matrix is None:
         kind = _OTHER_MATRICES.get(frame.colorspace, f"number {frame.colorspace}")
-        raise InputError(f"{name} uses the {kind} matrix, which is not modelled; convert it, or set --matrix if the tag is wrong")
+        raise InputError(
+            f"{name} uses the {kind} matrix, which is not modelled; convert it, or set --matrix if the tag is wrong"
+        )
     return Coding(frame.height, frame.width, bits, matrix, full, planes.chroma_step(pixels))
 
 
@@ -47,7 +49,9 @@ def transfer(frame: av.VideoFrame, name: str, reading: Reading) -> str | None:
     if frame.color_trc in _UNTAGGED:
         return "linear" if planes.is_float(frame.format) else None
     if frame.color_trc in _OTHER_TRANSFERS:
-        reading.warn(f"{name} has a {_OTHER_TRANSFERS[frame.color_trc]} transfer, which is not modelled; the display's is used")
+        reading.warn(
+            f"{name} has a {_OTHER_TRANSFERS[frame.color_trc]} transfer, which is not modelled; the display's is used"
+        )
     return _TRANSFERS.get(frame.color_trc, "SDR")
 
 

@@ -18,7 +18,7 @@ def canonical(rate: Fraction | float) -> Fraction:
     (Fraction(24000, 1001), Fraction(30, 1), Fraction(25, 2))
     """
     for candidate in (Fraction(round(rate)), Fraction(round(rate * 1.001) * 1000, 1001)):
-        if abs(candidate - rate) <= _SAME_RATE * rate:
+        if abs(float(candidate) - float(rate)) <= _SAME_RATE * rate:
             return candidate
     return Fraction(rate).limit_denominator(10**6)
 
@@ -58,8 +58,8 @@ def by_index(clip: Clip, warn: Warn | None) -> Iterator[Frame]:
     for index, (planes, stray) in enumerate(_clocked(clip)):
         if stray is not None and clip.rate and not said:
             fault = (
-                f"{clip.name} has a variable frame rate or a gap: frame {index} is at {float(stray / clip.rate):.3f} s, "
-                f"not {float(index / clip.rate):.3f} s"
+                f"{clip.name} has a variable frame rate or a gap: frame {index} is at "
+                f"{float(stray / clip.rate):.3f} s, not {float(index / clip.rate):.3f} s"
             )
             if warn is None:
                 raise InputError(f"{fault}; --temp-resample follows the timestamps, and --fps ignores them")
@@ -87,7 +87,7 @@ def by_time(clip: Clip, rate: Fraction, common: Fraction, warn: Warn) -> Iterato
             warn(f"{clip.name} has a variable frame rate or gaps; each frame is held until the next one's timestamp")
             if stray <= start:
                 raise InputError(f"the timestamps of {clip.name} go backwards at frame {index}; --fps ignores them")
-            if abs(stray - round(stray)) <= min(clip.tick * rate, 0.25):
+            if abs(stray - round(stray)) <= min(clip.tick * rate, Fraction(1, 4)):
                 stray = Fraction(round(stray))
         start = Fraction(index) if stray is None else stray
         yield from until(start)

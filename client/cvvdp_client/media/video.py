@@ -20,6 +20,7 @@ from cvvdp_client.media.container import Container
 from cvvdp_client.media.picture import Finisher, Orientation
 from cvvdp_core.plan import MAX_SIDE, check_size
 
+_NO_TIMESTAMPS = 0x80  # among a format's flags: FFmpeg makes its timestamps up
 _PROGRESSIVE = (0, 1)  # field orders: unknown and progressive
 
 
@@ -48,13 +49,17 @@ def _decode(container: Container, threads: int) -> Generator[av.VideoFrame, None
         raise InputError(f"{name} is damaged: it ends at frame {index}, and its header lists {container.count}")
 
 
-def _frames(head: deque[av.VideoFrame], rest: Generator[av.VideoFrame, None, None], finish: Finisher, tick: Fraction) -> Frames:
+def _frames(
+    head: deque[av.VideoFrame], rest: Generator[av.VideoFrame, None, None], finish: Finisher, tick: Fraction
+) -> Frames:
     expected, index = tags.signature(head[0]), 0
     with closing(rest):
         while (frame := head.popleft() if head else next(rest, None)) is not None:
             for what, value in tags.signature(frame).items():
                 if value != expected[what]:
-                    raise InputError(f"{finish.name} changes its {what} from {expected[what]} to {value} at frame {index}")
+                    raise InputError(
+                        f"{finish.name} changes its {what} from {expected[what]} to {value} at frame {index}"
+                    )
             if frame.interlaced_frame:
                 _warn_interlaced(finish.name, finish.reading)
             yield Timed(finish(*planes.split(planes.readable(frame, finish.name)), index), _time(frame, tick))
@@ -67,7 +72,9 @@ def _time(frame: av.VideoFrame, tick: Fraction) -> Fraction | None:
 
 
 def _warn_interlaced(name: str, reading: Reading) -> None:
-    reading.warn(f"{name} is interlaced; both fields are scored as one frame, so deinterlace it first if a player would")
+    reading.warn(
+        f"{name} is interlaced; both fields are scored as one frame, so deinterlace it first if a player would"
+    )
 
 
 def _fraction(ratio: Any) -> Fraction:
@@ -83,7 +90,8 @@ def _rate(rates: list[Fraction], head: deque[av.VideoFrame], tick: Fraction) -> 
 
 
 def _side_data(frame: av.VideoFrame) -> dict[Type, bytes]:
-    entries = dict(SideDataContainer(frame))  # `frame.side_data` would form a cycle that keeps the frame alive
+    # `frame.side_data` would form a cycle that keeps the frame alive.
+    entries = dict(SideDataContainer(frame))  # type: ignore[call-arg]
     # PyAV 18 frees an entry's metadata (a PNG's ICC profile has some) although the frame frees it too, and the
     # process crashes. A wrapper that lives for ever cannot.
     for part in gc.get_referents(*entries.values()):
@@ -97,9 +105,11 @@ def open_video(container: Container, reading: Reading) -> Clip:
     if sum(video.frames != 1 for video in container.videos) > 1:
         reading.warn(f"{name} has several video streams; stream {stream.index} is scored")
     if {key.lower(): value for key, value in stream.metadata.items()}.get("alpha_mode") == "1":
-        reading.warn(f"{name} keeps transparency in a side stream, which is not decoded; its colours are scored as opaque")
+        reading.warn(
+            f"{name} keeps transparency in a side stream, which is not decoded; its colours are scored as opaque"
+        )
     is_image = container.format == "image2" or container.format.endswith("_pipe")
-    untimed = is_image or container.file.format.flags & av.format.Flags.no_timestamps.value
+    untimed = is_image or container.file.format.flags & _NO_TIMESTAMPS
     tick = Fraction(0) if untimed or not stream.time_base else _fraction(stream.time_base)
     rest = _decode(container, reading.threads)
     try:

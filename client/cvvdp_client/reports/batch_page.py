@@ -13,7 +13,9 @@ _SECTIONS = 500  # pairs with a section of their own, worst first; more would ma
 
 def _row(index: int, entry: Entry) -> str:
     name, status, *shown = map(escape, tables.cells(entry))
-    numbers = "".join(f'<td data-value="{value or 0}">{text}</td>' for value, text in zip(tables.values(entry), shown, strict=True))
+    numbers = "".join(
+        f'<td data-value="{value or 0}">{text}</td>' for value, text in zip(tables.values(entry), shown, strict=True)
+    )
     link = f'<a href="#pair-{index}">{name}</a>' if index < _SECTIONS else name
     return f'<tr><td>{link}</td><td class="{status}">{status}</td>{numbers}</tr>\n'
 
@@ -29,7 +31,9 @@ def _section(index: int, entry: Entry, evidence: str) -> str:
         + markup.bullets(entry.reasons, "faults")
         + markup.bullets(entry.now["warnings"] if entry.now else [], "warnings")
         + markup.facts(facts)
-        + markup.chart([Series(label, style, r["timeline"]) for label, style, r in sides if r], "Time (s)", "JOD of each frame")
+        + markup.chart(
+            [Series(label, style, r["timeline"]) for label, style, r in sides if r], "Time (s)", "JOD of each frame"
+        )
         + f"{evidence}</details>\n"
     )
 

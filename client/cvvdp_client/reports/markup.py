@@ -33,7 +33,11 @@ def picture(data: bytes, kind: str, description: str) -> str:
 
 
 def facts(entries: dict[str, object]) -> str:
-    return "<dl>" + "".join(f"<dt>{escape(name)}</dt><dd>{escape(value)}</dd>" for name, value in entries.items()) + "</dl>"
+    return (
+        "<dl>"
+        + "".join(f"<dt>{escape(name)}</dt><dd>{escape(value)}</dd>" for name, value in entries.items())
+        + "</dl>"
+    )
 
 
 def bullets(lines: Sequence[str], kind: str) -> str:
@@ -62,7 +66,8 @@ class _Axis:
         self.ticks = ticks[:: 1 + len(ticks) // 11]
 
     def __call__(self, value: float) -> str:
-        return f"{self._start + (self._warp(value) - self._low) / (self._high - self._low) * (self._end - self._start):.1f}"
+        share = (self._warp(value) - self._low) / (self._high - self._low)
+        return f"{self._start + share * (self._end - self._start):.1f}"
 
 
 def chart(series: Sequence[Series], x_label: str, y_label: str, rates: bool = False) -> str:
@@ -73,9 +78,15 @@ def chart(series: Sequence[Series], x_label: str, y_label: str, rates: bool = Fa
     floor, right = _HEIGHT - _BOTTOM, _WIDTH - _RIGHT
     x = _Axis([p[0] for line in series for p in line.points], _LEFT, right, 0.4 if rates else 1e-3, rates)
     y = _Axis([p[1] for line in series for p in line.points], floor, _TOP, 0.1)
-    parts = [f'<path class="grid" d="M{x(t)} {_TOP}V{floor}"/><text x="{x(t)}" y="{floor + 15}">{t:g}</text>' for t in x.ticks]
+    parts = [
+        f'<path class="grid" d="M{x(t)} {_TOP}V{floor}"/><text x="{x(t)}" y="{floor + 15}">{t:g}</text>'
+        for t in x.ticks
+    ]
     for t in y.ticks:
-        parts.append(f'<path class="grid" d="M{_LEFT} {y(t)}H{right}"/><text class="end" x="{_LEFT - 6}" y="{y(t)}" dy="4">{t:g}</text>')
+        parts.append(
+            f'<path class="grid" d="M{_LEFT} {y(t)}H{right}"/>'
+            f'<text class="end" x="{_LEFT - 6}" y="{y(t)}" dy="4">{t:g}</text>'
+        )
     parts.append(f'<text x="{(_LEFT + right) // 2}" y="{_HEIGHT - 6}">{escape(x_label)}</text>')
     parts.append(f'<text transform="translate(13 {(_TOP + floor) // 2}) rotate(-90)">{escape(y_label)}</text>')
     for index, (label, style, points) in enumerate(series):
@@ -83,6 +94,9 @@ def chart(series: Sequence[Series], x_label: str, y_label: str, rates: bool = Fa
         parts += [f'<circle class="{style}" cx="{x(a)}" cy="{y(b)}" r="3"/>' for a, b in points if rates]
         if len(series) > 1:
             left = _LEFT + 120 * index
-            parts.append(f'<path class="{style}" d="M{left} 10h24"/><text class="start" x="{left + 30}" y="14">{escape(label)}</text>')
+            parts.append(
+                f'<path class="{style}" d="M{left} 10h24"/>'
+                f'<text class="start" x="{left + 30}" y="14">{escape(label)}</text>'
+            )
     title = escape(f"{y_label} against {x_label}")
     return f'<svg class="chart" role="img" aria-label="{title}" viewBox="0 0 {_WIDTH} {_HEIGHT}">{"".join(parts)}</svg>'

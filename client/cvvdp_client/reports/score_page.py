@@ -42,7 +42,8 @@ def evidence(result: Result, worst: WorstFrames, level: int = 2) -> str:
         f"<h{level}>Distogram</h{level}>",
         markup.picture(distogram_png(result), "png", "The error by channel, spatial frequency and time"),
         f"<h{level}>{'Worst frames' if result.fps else 'The images'}</h{level}>",
-        f'<p class="note">Heat map: 0<span class="scale" style="background: linear-gradient(to right, {gradient})"></span>'
+        f'<p class="note">Heat map: 0'
+        f'<span class="scale" style="background: linear-gradient(to right, {gradient})"></span>'
         f"{top} JOD. It shows where to look, and is not calibrated pixel by pixel. Click a picture to enlarge it."
         + (" HDR is shown as its signal, so it looks flat." if result.viewing["eotf"] in ("PQ", "HLG") else "")
         + "</p>",
@@ -59,7 +60,9 @@ def score_page(result: Result, worst: WorstFrames) -> str:
     length = f"{result.frames} frames at {result.fps:.5g} per second" if result.fps else "one image"
     parts = [
         f"<h1>{result.jod:.2f} JOD</h1><p>{_meaning(result.jod)}</p><p>{markup.escape(diagnosis(result))}</p>",
-        markup.facts({"Test": result.test, "Reference": result.ref, "Content": f"{result.width}×{result.height}, {length}"}),
+        markup.facts(
+            {"Test": result.test, "Reference": result.ref, "Content": f"{result.width}×{result.height}, {length}"}
+        ),
         markup.bullets(result.warnings, "warnings"),
         "<h2>Viewing conditions</h2>",
         markup.facts(
@@ -72,6 +75,8 @@ def score_page(result: Result, worst: WorstFrames) -> str:
         ),
     ]
     if result.fps:
-        parts.append('<h2>Quality over time</h2><p class="note">A diagnostic: the score is not the mean of this curve.</p>')
+        parts.append(
+            '<h2>Quality over time</h2><p class="note">A diagnostic: the score is not the mean of this curve.</p>'
+        )
         parts.append(markup.chart([markup.Series("", "now", result._timeline(1500))], "Time (s)", "JOD of each frame"))
     return markup.page(f"{result.jod:.2f} JOD: {result.test}", "".join(parts) + evidence(result, worst))

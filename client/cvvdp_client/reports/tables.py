@@ -15,12 +15,17 @@ _MARKDOWN_ROWS = 50  # a pull-request comment holds 65,536 characters
 def values(entry: Entry) -> list[float | None]:
     """The numbers under `HEADINGS[2:]`."""
     worst = entry.now["worst_second"] if entry.now and entry.now.get("fps") else {}
-    return [entry.now and entry.now["jod"], entry.before and entry.before["jod"], entry.change, worst.get("jod"), worst.get("time")]  # type: ignore[list-item]
+    now, before = entry.now or {}, entry.before or {}
+    return [now.get("jod"), before.get("jod"), entry.change, worst.get("jod"), worst.get("time")]
 
 
 def cells(entry: Entry) -> list[str]:
     formats = ("{:.4f}".format, "{:.4f}".format, "{:+z.4f}".format, "{:.4f}".format, timestamp)
-    return [entry.name, entry.status, *("" if v is None else show(v) for v, show in zip(values(entry), formats, strict=True))]
+    return [
+        entry.name,
+        entry.status,
+        *("" if v is None else show(v) for v, show in zip(values(entry), formats, strict=True)),
+    ]
 
 
 def ladder_summary(ladder: Ladder) -> str:
@@ -64,7 +69,13 @@ def junit(verdict: Verdict) -> str:
     root = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(root, "testsuite", name="cvvdp", skipped="0")
     cases = [
-        ("pairs", e.name, e.status, e.reasons, ", ".join(f"{k} {v}" for k, v in zip(HEADINGS[2:], cells(e)[2:], strict=True) if v))
+        (
+            "pairs",
+            e.name,
+            e.status,
+            e.reasons,
+            ", ".join(f"{k} {v}" for k, v in zip(HEADINGS[2:], cells(e)[2:], strict=True) if v),
+        )
         for e in verdict.entries
     ]
     cases += [("ladders", x.group, x.status, x.reasons, ladder_summary(x)) for x in verdict.ladders]
@@ -75,7 +86,12 @@ def junit(verdict: Verdict) -> str:
             message, tag = printable("; ".join(reasons)), "error" if status in ("error", "refused") else "failure"
             ElementTree.SubElement(case, tag, message=message, type=status).text = message
         ElementTree.SubElement(case, "system-out").text = output
-    counts = {"tests": len(cases), "failures": len(suite.findall("*/failure")), "errors": len(suite.findall("*/error")), "time": 0}
+    counts = {
+        "tests": len(cases),
+        "failures": len(suite.findall("*/failure")),
+        "errors": len(suite.findall("*/error")),
+        "time": 0,
+    }
     for element in (root, suite):
         element.attrib.update({name: str(count) for name, count in counts.items()})
     ElementTree.indent(root)

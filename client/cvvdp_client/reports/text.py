@@ -8,7 +8,9 @@ from cvvdp_client.result import Result
 
 def printable(text: object) -> str:
     """With control characters and undecodable bytes spelt out, so that they reach no terminal or XML parser."""
-    return re.sub("[\0-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\ud800-\udfff\ufffe\uffff]", lambda m: ascii(m[0])[1:-1], str(text))
+    return re.sub(
+        "[\0-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\ud800-\udfff\ufffe\uffff]", lambda m: ascii(m[0])[1:-1], str(text)
+    )
 
 
 def spreadsheet_text(text: str) -> str:

@@ -28,11 +28,15 @@ def distogram_png(result: Result, top: float | None = None) -> bytes:
     duration, unit = (seconds / 60, "min") if seconds > 600 else (seconds, "s")
     height = 0.6 + 0.17 * bands
     figure = Figure((10, 1 + channels * height) if result.fps else (7, 1.2 + 2 * height), dpi=110, layout="constrained")
-    panels = figure.subplots(*((channels, 1) if result.fps else (1, channels)), sharex=True, sharey=True)
+    panels = figure.subplots(
+        *((channels, 1) if result.fps else (1, channels)), sharex=True, sharey=True, squeeze=False
+    ).ravel()
     for panel, name, plane in zip(panels, CHANNELS, values, strict=False):
         extent = (0, duration, bands - 0.5, -0.5)
         limit = top or max(values.max(), 0.01)
-        image = panel.imshow(plane.T, "plasma", aspect="auto", interpolation="nearest", vmin=0, vmax=limit, extent=extent)
+        image = panel.imshow(
+            plane.T, "plasma", aspect="auto", interpolation="nearest", vmin=0, vmax=limit, extent=extent
+        )
         panel.set_title(name, fontsize=10, loc="left")
         panel.set_yticks(range(bands), labels, fontsize=8)
         if not result.fps:

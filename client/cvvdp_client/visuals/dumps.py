@@ -70,7 +70,7 @@ def _pyramid(levels: list[np.ndarray]) -> np.ndarray:
 def _grid(panels: np.ndarray) -> np.ndarray:
     """Y-sustained and Y-transient above, red-green and yellow-violet below."""
     padded = np.pad(panels, ((0, 0), (0, _GAP), (0, _GAP), (0, 0)), constant_values=1)
-    return np.vstack([np.hstack(padded[[0, 3]]), np.hstack(padded[[1, 2]])])[:-_GAP, :-_GAP]
+    return np.vstack([np.hstack([padded[0], padded[3]]), np.hstack([padded[1], padded[2]])])[:-_GAP, :-_GAP]
 
 
 class ChannelDumps:

@@ -26,15 +26,17 @@ def exr_bytes(light: np.ndarray) -> bytes:
     """From [3, height, width] RGB, in single precision."""
     codec = av.CodecContext.create("exr", "w")
     frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(np.moveaxis(light, 0, 2), np.float32), "gbrpf32le")
-    codec.width, codec.height, codec.pix_fmt, codec.time_base = frame.width, frame.height, "gbrpf32le", Fraction(1)  # type: ignore[attr-defined]
+    codec.width, codec.height, codec.pix_fmt, codec.time_base = frame.width, frame.height, "gbrpf32le", Fraction(1)
     codec.options = {"compression": "zip16"}
-    return b"".join(bytes(packet) for packet in (*codec.encode(frame), *codec.encode(None)))  # type: ignore[attr-defined]
+    return b"".join(bytes(packet) for packet in (*codec.encode(frame), *codec.encode(None)))
 
 
 def to_codes(rgb: np.ndarray, coding: Coding = _VIDEO) -> np.ndarray:
     """From R′G′B′ in 0…1 to 8-bit code values, both with the channel last."""
     decoding = coding.decoding(coding.height, coding.width)
-    codes = rgb.astype(np.float32) @ np.linalg.inv(decoding.to_rgb).T.astype(np.float32) + decoding.codes[2].astype(np.float32)
+    codes = rgb.astype(np.float32) @ np.linalg.inv(decoding.to_rgb).T.astype(np.float32) + decoding.codes[2].astype(
+        np.float32
+    )
     return codes.round().clip(0, 255).astype(np.uint8)
 
 

@@ -29,7 +29,9 @@ class Tint:
         errors = np.geomspace(1e-6, 1e9, 4096)
         self._gain = np.float32(255 / np.interp(top, jod_loss(errors, comparison.calibration), errors))
         loss = jod_loss(np.arange(256) / self._gain, comparison.calibration)
-        tints = np.stack([np.interp(loss, np.linspace(0, top, len(colours)), part) for part in np.transpose(colours)], 1)
+        tints = np.stack(
+            [np.interp(loss, np.linspace(0, top, len(colours)), part) for part in np.transpose(colours)], 1
+        )
         backdrop = np.linspace(1 if kind == "raw" else _DARKEST, 1, 256)
         self.table = (tints[:, None] * backdrop[:, None]).reshape(-1, 3)
         self._preview = Preview(comparison, 0)
@@ -66,7 +68,9 @@ class HeatmapFile:
         if isinstance(self._writer, VideoWriter):
             index = even(self._tint.index(pair[0], heat))
             sparse = index[::2, ::2].astype(np.intp)
-            self._writer.write_planes(self._codes[0].take(index), self._codes[1].take(sparse), self._codes[2].take(sparse))
+            self._writer.write_planes(
+                self._codes[0].take(index), self._codes[1].take(sparse), self._codes[2].take(sparse)
+            )
         elif self._kind == "raw":
             self._writer.write_pixels((raw_map(heat, self._calibration).clip(0, 1) * 65535).round().astype(np.uint16))
         else:

@@ -14,7 +14,10 @@ _WHITE = 200.0  # cd/m²: linear light of this level comes out at 73% of the sig
 def signal(frame: Frame, coding: Coding) -> np.ndarray:
     """R′G′B′ [height, width, 3] as the metric decodes it, before clipping."""
     decoding, (top, left) = coding.decoding(coding.height, coding.width), coding.phase
-    planes = [plane.astype(np.float32).clip(low, high) - zero for plane, (low, high, zero) in zip(frame, decoding.codes.T.tolist(), strict=True)]
+    planes = [
+        plane.astype(np.float32).clip(low, high) - zero
+        for plane, (low, high, zero) in zip(frame, decoding.codes.T.tolist(), strict=True)
+    ]
     for index in (1, 2):
         for axis, (size, step) in enumerate(zip(coding.chroma_shape, coding.step, strict=True)):
             planes[index] = apply_table(planes[index], axis, *resize_table(size, size * step, "bilinear"))

@@ -40,13 +40,18 @@ class WorstFrames:
         error = float(pooling.frame_errors(features[:, None].astype(float), self._comparison.calibration)[0])
         apart = [kept for kept in self._kept if self._seen - kept.frame >= _APART * (self._comparison.fps or 1)]
         if all(error > kept.error for kept in self._kept if all(kept is not other for other in apart)):
-            self._kept = sorted([*apart, _Kept(error, self._seen, pair, heat)], key=lambda kept: -kept.error)[: self._count]
+            self._kept = sorted([*apart, _Kept(error, self._seen, pair, heat)], key=lambda kept: -kept.error)[
+                : self._count
+            ]
         self._seen += 1
 
     def stills(self, scale: str) -> list[Still]:
         """Worst first."""
         test, ref, tint = Preview(self._comparison, 0), Preview(self._comparison, 1), Tint(self._comparison, scale)
         return [
-            Still(k.frame, {"Reference": ref.rgb(k.pair[1]), "Test": test.rgb(k.pair[0]), "Heat map": tint.rgb(k.pair[0], k.heat)})
+            Still(
+                k.frame,
+                {"Reference": ref.rgb(k.pair[1]), "Test": test.rgb(k.pair[0]), "Heat map": tint.rgb(k.pair[0], k.heat)},
+            )
             for k in self._kept
         ]

@@ -43,7 +43,9 @@ def parse(server: str) -> tuple[str, int]:
 def resolve(server: str) -> list[Address]:
     host, port = parse(server)
     try:
-        records = background.start(lambda: socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)).result(_LOOKUP_SECONDS)
+        records = background.start(lambda: socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)).result(
+            _LOOKUP_SECONDS
+        )
     except (OSError, UnicodeError) as error:
         raise EngineError(f"{server}: the name does not resolve ({error or 'no answer'})") from error
     return list(dict.fromkeys(Address(host, str(record[4][0]), port) for record in records))

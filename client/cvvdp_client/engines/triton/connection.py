@@ -84,7 +84,10 @@ class Connection:
         text = re.sub(r"^failed to connect to all addresses; last error: \w+: (ipv[46]:\S+ )?", "", text)
         if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
             text = f"no answer within {CALL_SECONDS} s"
-        elif "restricted" in text or error.code() in (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED):
+        elif "restricted" in text or error.code() in (
+            grpc.StatusCode.UNAUTHENTICATED,
+            grpc.StatusCode.PERMISSION_DENIED,
+        ):
             text = f"the token in {TOKEN_VARIABLE} is missing or was refused ({text})"
         elif re.search("verif|peer name|hostname", text, re.IGNORECASE):
             text = f"its TLS certificate was refused; check --tls-ca and the host name ({text})"
@@ -113,7 +116,11 @@ def build_request(inputs: dict[str, np.ndarray], outputs: Iterable[str], sequenc
 def _least_block() -> dict[str, np.ndarray]:
     coding, frame = Coding(MIN_SIDE, MIN_SIDE, bits=8), (np.zeros((MIN_SIDE, MIN_SIDE), np.uint8),) * 3
     plan = make_plan(coding, coding, PRESETS[DEFAULT_DISPLAY], None)
-    return contract.plan_inputs(plan, 1, contract.WHOLE) | contract.frame_inputs([(frame, frame)]) | contract.time_inputs(0)
+    return (
+        contract.plan_inputs(plan, 1, contract.WHOLE)
+        | contract.frame_inputs([(frame, frame)])
+        | contract.time_inputs(0)
+    )
 
 
 class Sequence:
@@ -127,7 +134,9 @@ class Sequence:
         self._sent = self._taken = 0
         self._failure: EngineError | None = None
         self._heard = self._probed = time.monotonic()
-        self._stream = connection.stub.ModelStreamInfer(iter(self._requests.get, None), metadata=connection.security.metadata)
+        self._stream = connection.stub.ModelStreamInfer(
+            iter(self._requests.get, None), metadata=connection.security.metadata
+        )
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()
 
@@ -171,7 +180,9 @@ class Sequence:
             return {t.name: np.frombuffer(data, triton_to_np_dtype(t.datatype)).reshape(t.shape) for t, data in tensors}
         now = time.monotonic()
         if self._sent > self._taken and now - self._heard > self._timeout:
-            raise Refusal(f"{self._connection.address} gave no answer in {self._timeout:g} s; its slots may be full (--timeout)")
+            raise Refusal(
+                f"{self._connection.address} gave no answer in {self._timeout:g} s; its slots may be full (--timeout)"
+            )
         if self._sent > self._taken and now - max(self._heard, self._probed) > _QUIET_SECONDS:
             self._connection.check_alive()  # tells a frozen server from a busy one
             self._probed = time.monotonic()

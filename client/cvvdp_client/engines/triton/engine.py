@@ -136,8 +136,12 @@ class TritonEngine:
 
     def _job(self, plan: Plan, heat: bool, pair_bytes: int) -> Job:
         if pair_bytes > MAX_MESSAGE - 2**24 or (plan.history + 1) * plan.height * plan.width > contract.MAX_HISTORY:
-            raise InputError(f"{plan.width}x{plan.height} at this depth and frame rate is more than a server takes; score it locally")
-        block = self._block or (blocking.gpu_block(plan, self._setup.gpu_mem) if self._on_gpu else blocking.cpu_block(plan))
+            raise InputError(
+                f"{plan.width}x{plan.height} at this depth and frame rate is more than a server takes; score it locally"
+            )
+        block = self._block or (
+            blocking.gpu_block(plan, self._setup.gpu_mem) if self._on_gpu else blocking.cpu_block(plan)
+        )
         block = max(min(block, MAX_MESSAGE // (8 * pair_bytes)), 1)
         # A segment costs `history` extra frames. With one server it ends only to let other clients have a turn.
         count = len(self._servers)
@@ -145,7 +149,9 @@ class TritonEngine:
         window = plan.history + (IN_FLIGHT + 1) * block
         if count > 1:
             held = pair_bytes + 4 * heat * plan.height * plan.width
-            window = max(window, min(plan.history + (count + 1) * length, int(min(_BUFFER, resources.memory() / 2) / held)))
+            window = max(
+                window, min(plan.history + (count + 1) * length, int(min(_BUFFER, resources.memory() / 2) / held))
+            )
         return Job(plan, heat, block, contract.WHOLE if self._on_gpu else blocking.CPU_TILE, length, window)
 
     def run(self, plan: Plan, pairs: Iterator[Pair], heat: bool, warn: Warn) -> Outputs:
@@ -190,4 +196,6 @@ class TritonEngine:
 
 def _pair_bytes(plan: Plan) -> float:
     """Taking samples to be 16-bit."""
-    return sum(2 * h * w * (1 + 2 / (down * across)) for h, w, down, across in (plan.test.layout[:4], plan.ref.layout[:4]))
+    return sum(
+        2 * h * w * (1 + 2 / (down * across)) for h, w, down, across in (plan.test.layout[:4], plan.ref.layout[:4])
+    )

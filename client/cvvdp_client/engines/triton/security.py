@@ -42,7 +42,9 @@ class Security:
             try:  # gRPC would only say that it failed to connect
                 ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_cert_chain(setup.tls_cert, setup.tls_key, lambda: "")
             except ssl.SSLError as error:
-                raise InputError(f"--tls-key is not the unencrypted key of --tls-cert ({error.reason or error})") from error
+                raise InputError(
+                    f"--tls-key is not the unencrypted key of --tls-cert ({error.reason or error})"
+                ) from error
 
     def redact(self, text: str) -> str:
         """A server may echo a header in its message."""

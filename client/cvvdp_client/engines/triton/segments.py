@@ -145,7 +145,9 @@ class Job:
             if (answer := sequence.take()) is not None:
                 block = waiting.popleft()
                 if answer["frames_seen"].tolist() != [block.stop]:
-                    raise Refusal(f"{connection.address} took blocks out of order; each step up to the temporal one needs sequence_batching")
+                    raise Refusal(
+                        f"{connection.address} took blocks out of order; its first two steps need sequence_batching"
+                    )
                 if block.start >= first:
                     self._deliver(segment, block, Output(*(answer[name] for name in self._wanted)), connection)
 
