@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+import capacity
 import traffic
 from cvvdp_client import Scorer
 from measure import CLIENT, Cost, ffmpeg, interleaved, median, once, table
@@ -147,10 +148,17 @@ def loss(args: argparse.Namespace, folder: Path) -> None:
     table(["frames", "cvvdp, seconds", "ours", "speed", "share of memory", "difference in the loss"], *rows)
 
 
+def stream(args: argparse.Namespace, folder: Path) -> None:
+    capacity.memory()
+    with Server(log=folder / "triton.log") as server:
+        capacity.transport(server.address)
+
+
 SECTIONS: dict[str, Callable[[argparse.Namespace, Path], None]] = {
     "engines": engines,
     "native": native,
     "traffic": lambda *_: traffic.main(),
+    "stream": stream,
     "batch": batch,
     "loss": loss,
 }

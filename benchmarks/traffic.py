@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from cvvdp_client.engines.base import Pair
 from cvvdp_client.engines.devices import Device, runtime
 from cvvdp_core import contract
 from cvvdp_core.coding import Coding
-from cvvdp_core.plan import make_plan
+from cvvdp_core.plan import Plan, make_plan
 from cvvdp_core.presets import PRESETS
 from measure import table
 
@@ -33,15 +34,18 @@ def _moved(node: dict[str, Any]) -> tuple[int, int]:
     return (0, 0) if node["op_name"] in _FREE else (written if node["op_name"] in _SPARSE else read, written)
 
 
+def sample(height: int, width: int) -> tuple[Plan, Pair]:
+    """Grey 8-bit 4:2:0 at 30 frames a second."""
+    coding = Coding(height, width, 8, "bt709", False, (2, 2))
+    frame = tuple(np.full(shape, 128, np.uint8) for shape in ((height, width), *[coding.chroma_shape] * 2))
+    return make_plan(coding, coding, PRESETS["standard_fhd"], 30), (frame, frame)
+
+
 def main() -> None:
-    coding = Coding(HEIGHT, WIDTH, 8, "bt709", False, (2, 2))
-    plan = make_plan(coding, coding, PRESETS["standard_fhd"], 30)
-    frame = tuple(
-        np.full(shape, 128, np.uint8) for shape in ((HEIGHT, WIDTH), coding.chroma_shape, coding.chroma_shape)
-    )
+    plan, pair = sample(HEIGHT, WIDTH)
     values = (
         contract.plan_inputs(plan, BLOCK, contract.WHOLE)
-        | contract.frame_inputs([(frame, frame)] * BLOCK)
+        | contract.frame_inputs([pair] * BLOCK)
         | contract.time_inputs(0)
     )
     history = np.zeros((6, plan.history + BLOCK, HEIGHT, WIDTH), np.float32)

@@ -6,7 +6,7 @@ services:
     build: {context: .., dockerfile: deploy/Dockerfile}
     ports: ["127.0.0.1:8001:8001", "127.0.0.1:8002:8002"]
     restart: unless-stopped
-    stop_grace_period: 130s
+    stop_grace_period: 30s
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     deploy:

@@ -52,10 +52,10 @@ def run(rgb: np.ndarray, weight: float = 40, steps: int = 150) -> tuple[dict[str
     figure = Figure((12, 5), layout="constrained")
     rows = (("Original", original, planes[..., 1:]), (f"Adaptive, {found['JOD']:.2f} JOD", result, chroma.detach()))
     for panels, (title, colour, pair) in zip(figure.subplots(2, 3), rows, strict=True):
-        panels[0].imshow(colour)
+        panels[0].imshow(colour.numpy())
         panels[0].set(title=f"{title}, {png_size(colour.numpy()) / 1000:.0f} kB", xticks=[], yticks=[])
         for panel, name, plane in zip(panels[1:], ("Cb", "Cr"), pair.unbind(2), strict=True):
-            panel.imshow(plane, "gray", vmin=-0.25, vmax=0.25)
+            panel.imshow(plane.numpy(), "gray", vmin=-0.25, vmax=0.25)
             panel.set(title=name, xticks=[], yticks=[])
     return found, figure
 

@@ -39,7 +39,7 @@ def test_ycbcr_bears_subsampling_best_and_rgb_worst():
 
 
 def test_adaptive_subsampling_saves_bytes_unseen():
-    found = adaptive_chroma.run(PICTURE, steps=60)[0]
+    found = adaptive_chroma.run(load(None, 256))[0]
     assert found["JOD"] > 9.9 and found["share of the PNG size saved"] > 0.03
 
 

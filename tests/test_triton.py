@@ -112,6 +112,25 @@ def test_every_address_of_a_name_is_used(server, spare, monkeypatch, undisturbed
     assert executions(server) > before and executions(spare) > 0
 
 
+def test_a_server_that_leaves_the_name_is_drained(server, spare, native, monkeypatch):
+    listed, clip = [spare, server], pictures(720, 16, 16)
+    monkeypatch.setattr("cvvdp_client.engines.triton.engine._LOOKUP_EVERY", 0)
+    monkeypatch.setattr(
+        addresses, "resolve", lambda name: [addresses.Address(name, "127.0.0.1", s.port) for s in listed]
+    )
+
+    def withdraw_and_stop(done, _):
+        if done >= 100 and spare in listed:
+            assert executions(spare) > 0
+            listed.remove(spare)
+        if done >= 450:
+            spare.kill()
+
+    with Scorer(server="pool") as scorer:
+        result = scorer._run(*clip, Options(fps=30), on_progress=withdraw_and_stop)
+    assert result.jod == pytest.approx(native.score(*clip, fps=30).jod, abs=1e-5) and not result.warnings
+
+
 def test_a_name_resolves_to_each_of_its_addresses(monkeypatch):
     records = [
         (socket.AF_INET, socket.SOCK_STREAM, 6, "", (ip, 8001)) for ip in ("127.0.0.2", "127.0.0.3", "127.0.0.2")

@@ -11,8 +11,8 @@ spec:
     metadata:
       labels: {app.kubernetes.io/name: cvvdp}
     spec:
-      # Draining: 20 s for clients to see the address go, then up to 120 s for the segments under way.
-      terminationGracePeriodSeconds: 150
+      # Draining: the pod serves for 90 s more, while clients see its address go and finish their segments.
+      terminationGracePeriodSeconds: 120
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
@@ -43,7 +43,7 @@ spec:
             timeoutSeconds: 5
           lifecycle:
             preStop:
-              exec: {command: [sleep, "20"]}
+              exec: {command: [sleep, "90"]}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -47,15 +47,30 @@ class TritonPythonModel:
         sequence, now = request.correlation_id(), time.monotonic()
         _, state = self._sequences.pop(sequence, (now, {}))
         self._sequences = {key: kept for key, kept in self._sequences.items() if now - kept[0] < 2 * self._idle}
-        if request.flags() & triton.TRITONSERVER_REQUEST_FLAG_SEQUENCE_START:
+        starts = request.flags() & triton.TRITONSERVER_REQUEST_FLAG_SEQUENCE_START
+        if starts:
             state = {s["input_name"]: np.zeros([1] * len(s["dims"]), _TYPES[s["data_type"]]) for s in self._states}
         elif self._states and not state:
             raise RuntimeError("this sequence has no state, because an earlier request of it failed")
-        feed |= state
-        results = dict(
-            zip(self._outputs, self._session.run(None, {name: feed[name] for name in self._inputs}), strict=True)
-        )
-        state = {s["input_name"]: results.pop(s["output_name"]) for s in self._states}
+        # After a sequence's first request its history keeps its shape, and is updated in place.
+        in_place = {"next_history": state["history"]} if state and not starts else {}
+        results = self._infer(feed | state, in_place)
+        state |= {
+            s["input_name"]: results.pop(s["output_name"]).copy() for s in self._states if s["output_name"] in results
+        }
         if state and not request.flags() & triton.TRITONSERVER_REQUEST_FLAG_SEQUENCE_END:
             self._sequences[sequence] = time.monotonic(), state
         return [triton.Tensor(name, results[name]) for name in request.requested_output_names() if name in results]
+
+    def _infer(self, feed: dict[str, np.ndarray], in_place: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        binding = self._session.io_binding()
+        for name in self._inputs:
+            binding.bind_cpu_input(name, feed[name])
+        for name in self._outputs:
+            if name in in_place:
+                binding.bind_ortvalue_output(name, onnxruntime.OrtValue.ortvalue_from_numpy(in_place[name]))
+            else:
+                binding.bind_output(name)
+        self._session.run_with_iobinding(binding)
+        values = zip(self._outputs, binding.get_outputs(), strict=True)
+        return {name: value.numpy() for name, value in values if name not in in_place}

@@ -81,9 +81,9 @@ class Device:
         cuda["arena_extend_strategy"] = "kSameAsRequested"
         chosen: dict[str, dict[str, object]] = {"cpu": {}}
         if self.memory == "cuda":
-            chosen = {"cuda": cuda} | chosen
+            chosen = {"cuda": cuda, **chosen}
         if self.kind == "tensorrt":
-            chosen = {"tensorrt": {"device_id": self.index, "trt_fp16_enable": False}} | chosen
+            chosen = {"tensorrt": {"device_id": self.index, "trt_fp16_enable": False}, **chosen}
         return [(_PROVIDERS[kind], options) for kind, options in chosen.items()]
 
     def session_options(self, threads: int) -> Any:

@@ -24,7 +24,7 @@ def _arranged(array: np.ndarray, name: str, dim_order: str | None) -> np.ndarray
     arranged = array.reshape(array.shape + (1,) * len(missing)).transpose(
         [[*order, *missing].index(axis) for axis in _AXES]
     )
-    batch, frames, channels = (arranged.shape[axis] for axis in range(3))
+    batch, frames, channels = map(int, np.shape(arranged)[:3])
     if batch != 1 or not frames or channels not in (1, 3, 4):
         raise InputError(
             f"{name} has the shape {array.shape}, read as {order}: "

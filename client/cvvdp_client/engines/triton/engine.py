@@ -30,6 +30,7 @@ _BUFFER = 2e9  # bytes of frames, at most, that wait for servers
 class _Server:
     def __init__(self, address: Address, security: Security) -> None:
         self.address, self._security = address, security
+        self.listed = True  # until its address leaves the name, as a pod's does before it stops
         self._connection: Connection | None = None
         self._lock = threading.Lock()
 
@@ -45,22 +46,22 @@ class _Server:
 
 
 class _Worker(threading.Thread):
-    """Scores segments on one server until the job stops or the server is given up."""
+    """Scores segments on one server until the job stops, or the server is given up or withdrawn."""
 
     def __init__(self, server: _Server, job: Job, timeout: float, retry_for: float, warn: Warn) -> None:
         super().__init__(daemon=True)
-        self._server, self._job, self._timeout, self._retry_for, self._warn = server, job, timeout, retry_for, warn
+        self.server, self._job, self._timeout, self._retry_for, self._warn = server, job, timeout, retry_for, warn
         self.fault: Exception | None = None
         self.scoring = False
         self.start()
 
     def run(self) -> None:
         job, failures, refusals, since = self._job, 0, 0, 0.0
-        while not job.stopped:
+        while not job.stopped and self.server.listed:
             segment, resumed = None, 0
             try:
-                connection = self._server.connect()
-                if (segment := job.take()) is None:
+                connection = self.server.connect()
+                if (segment := job.take()) is None or not self.server.listed:
                     return
                 resumed, self.scoring = segment.next, True
                 job.score(segment, connection, self._timeout)
@@ -69,7 +70,7 @@ class _Worker(threading.Thread):
             except EngineError as error:
                 self.fault = error
             except Exception as error:  # an answer that is not as the contract says, or no memory for a request
-                self.fault = Refusal(f"{self._server.address}: {type(error).__name__}: {one_line(error)}")
+                self.fault = Refusal(f"{self.server.address}: {type(error).__name__}: {one_line(error)}")
             finally:
                 self.scoring = False
                 if segment:
@@ -82,7 +83,7 @@ class _Worker(threading.Thread):
                     self._warn(f"retrying part of the clip after a fault of {self.fault}")
             failures, refusals = failures + 1, refusals + isinstance(self.fault, Refusal)
             if not isinstance(self.fault, Refusal):
-                self._server.disconnect()
+                self.server.disconnect()
             if refusals >= _REFUSALS or time.monotonic() - since >= self._retry_for:
                 return
             pause = min(_BACK_OFF[0] * 2 ** min(failures - 1, 10), _BACK_OFF[1]) * random.uniform(0.5, 1)
@@ -129,7 +130,10 @@ class TritonEngine:
         with suppress(EngineError):  # if a name fails, keep the addresses that we have
             for name in self._setup.server:
                 found += addresses.resolve(name)
-            self._servers = {a: self._servers.get(a) or _Server(a, self._security) for a in found}
+            known = self._servers
+            self._servers = {a: known.get(a) or _Server(a, self._security) for a in found}
+            for address, server in known.items():
+                server.listed = address in found
 
     def memory(self, plan: Plan) -> float:
         return _pair_bytes(plan) * (plan.history + 3 * IN_FLIGHT)
@@ -183,11 +187,11 @@ class TritonEngine:
             background.start(self._look_up)
         servers, setup = self._servers, self._setup
         retry_for = DEFAULT_RETRY if setup.retry_for is None else setup.retry_for
-        new = [address for address in servers if address not in workers]
+        new = [a for a in servers if a not in workers or workers[a].server is not servers[a]]
         for address in random.sample(new, len(new)):  # so that many clients with short clips spread out
             workers[address] = _Worker(servers[address], job, setup.timeout or DEFAULT_TIMEOUT, retry_for, warn)
-        if not any(worker.is_alive() for worker in workers.values()):
-            raise EngineError("no server is left: " + "; ".join(str(worker.fault) for worker in workers.values()))
+        if not any(worker.is_alive() for worker in workers.values()) and servers is self._servers:
+            raise EngineError("no server is left: " + "; ".join(str(workers[a].fault) for a in servers))
 
     def close(self) -> None:
         for server in self._servers.values():
