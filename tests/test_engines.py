@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cvvdp_client import EngineError, InputError, Scorer, engines, resources
-from cvvdp_client.engines import Setup, blocking
+from cvvdp_client.engines import Setup, blocking, devices
 from cvvdp_client.engines.devices import Device
 from cvvdp_client.engines.onnx import OnnxEngine, _OutOfMemory
 from cvvdp_client.engines.triton.engine import TritonEngine
@@ -136,3 +136,12 @@ def test_a_provider_that_falls_back_is_an_error():
     with pytest.raises(EngineError, match="cuda:99 does not work"):
         device.session("temporal", device.session_options(1))
     assert dict(device.providers())["CUDAExecutionProvider"]["use_tf32"] == 0
+
+
+def test_a_missing_cuda_library_is_the_cause_and_stays_off_stdout(monkeypatch, capsys):
+    monkeypatch.setattr(devices.runtime(), "get_available_providers", lambda: ["CUDAExecutionProvider"])
+    monkeypatch.setattr(devices.runtime(), "preload_dlls", lambda: print("Failed to load libcublas\nSee the manual"))
+    devices._cuda_complaint.cache_clear()
+    devices.open_device("cuda")
+    assert devices._cuda_complaint() == "Failed to load libcublas" and not capsys.readouterr().out
+    devices._cuda_complaint.cache_clear()

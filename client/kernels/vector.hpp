@@ -22,7 +22,7 @@ namespace {
 using V = float __attribute__((vector_size(4 * LANES)));
 using I = int32_t __attribute__((vector_size(4 * LANES)));
 using U = uint32_t __attribute__((vector_size(4 * LANES)));
-using Unaligned = float __attribute__((vector_size(4 * LANES), aligned(4)));
+typedef float Unaligned __attribute__((vector_size(4 * LANES), aligned(4)));  // Clang drops the alignment from a `using`
 
 INLINE int least(int a, int b) { return a < b ? a : b; }
 INLINE int most(int a, int b) { return a > b ? a : b; }

@@ -1,8 +1,10 @@
 """ONNX Runtime, its execution providers, and sessions on the exported graphs."""
 
+import io
 import os
 import re
 import threading
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -48,6 +50,14 @@ def _webgpu_adapters() -> list[Any]:
         raise EngineError("--device webgpu needs its provider: install cvvdp-client[webgpu]") from error
     ort.register_execution_provider_library("webgpu", plugin.get_library_path())
     return [device for device in ort.get_ep_devices() if device.ep_name == _PROVIDERS["webgpu"]]
+
+
+@cache
+def _cuda_complaint() -> str:
+    """Load CUDA and cuDNN from where pip put them. ONNX Runtime prints what is missing, among our results."""
+    with redirect_stdout(io.StringIO()) as printed:
+        runtime().preload_dlls()
+    return printed.getvalue().partition("\n")[0]
 
 
 @cache
@@ -109,9 +119,8 @@ class Device:
         except Exception as error:
             raise EngineError(f"device {self} does not work: {one_line(error)}") from error
         if session.get_providers()[0] != _PROVIDERS[self.kind]:
-            raise EngineError(
-                f"device {self} does not work: ONNX Runtime could not start it; check the driver and libraries"
-            )
+            cause = _cuda_complaint() if self.memory == "cuda" else ""
+            raise EngineError(f"device {self} does not work: {cause or 'it did not start; check the driver'}")
         session.disable_fallback()
         return session
 
@@ -136,5 +145,6 @@ def open_device(name: str, hardware_only: bool = False) -> Device:
             f"device {name} needs the GPU build of ONNX Runtime: install cvvdp-client[gpu] in place of [onnx]"
         )
     if kind != "cpu":
-        ort.preload_dlls()  # finds CUDA and cuDNN where pip put them
+        ort.set_default_logger_severity(4)  # a provider that fails to start would add a page of its own
+        _cuda_complaint()
     return Device(kind, int(match[3] or 0))
