@@ -15,8 +15,8 @@ BLUR_RADIUS = 6  # levels that are no larger than this are not blurred
 def frequencies(pixels_per_degree: float, height: int, width: int) -> np.ndarray:
     """ρ of each band-pass level and, last, of the base band, in cycles per degree.
 
-    >>> frequencies(60, 32, 32).round(2)
-    array([30.  ,  9.68,  4.84,  2.42,  0.1 ])
+    >>> frequencies(60, 32, 32).round(2).tolist()
+    [30.0, 9.68, 4.84, 2.42, 0.1]
     """
     most = min(height, width).bit_length() - 2
     rho = [pixels_per_degree / 2]

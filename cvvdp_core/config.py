@@ -118,6 +118,10 @@ class Config:
             except OSError as error:
                 raise InputError(f"cannot read the configuration path {path}: {error.strerror}") from error
 
+    @property
+    def files(self) -> list[Path]:
+        return [path for paths in self._files.values() for path in paths]
+
     def _add(self, path: Path) -> None:
         path.stat()
         candidates = sorted(path.iterdir()) if path.is_dir() else [path]

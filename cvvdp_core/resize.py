@@ -12,8 +12,8 @@ _CUBIC = -0.75
 def resize_table(source: int, target: int, mode: str) -> tuple[np.ndarray, np.ndarray]:
     """Index and weight, each [tap, target].
 
-    >>> resize_table(2, 4, "bilinear")[1][1]
-    array([0.75, 0.25, 0.75, 0.25])
+    >>> resize_table(2, 4, "bilinear")[1][1].tolist()
+    [0.75, 0.25, 0.75, 0.25]
     """
     out = np.arange(target)
     scale = np.float32(source) / np.float32(target)  # positions are single precision in torch, which decides ties

@@ -124,11 +124,11 @@ def test_servers(batch, server):
     assert batch("--server", server.address)[0] == 0 and jods() == pytest.approx(jods("main.json"), abs=1e-5)
 
 
-@pytest.mark.parametrize("change", ["display", "peak", "calibration", "reference file", "settings", "reading"])
+@pytest.mark.parametrize("change", ["display", "peak", "calibration", "reference file", "setting", "reading"])
 def test_a_baseline_of_other_conditions_is_refused(batch, cli, change):
     Path("cvvdp_parameters.json").write_text(calibration_json(DEFAULT).replace("2.2643", "2.2644"))
     flags = {"display": ["-d", "standard_fhd"], "peak": ["--peak", 201], "calibration": ["-c", "cvvdp_parameters.json"]}
-    flags |= {"settings": ["--temp-padding", "symmetric"], "reading": ["--range", "full"], "reference file": []}
+    flags |= {"setting": ["--temp-padding", "symmetric"], "reading": ["--range", "full"], "reference file": []}
     if change == "reference file":
         encode("ref.y4m", 0.5)
     cause = "another " + change.replace("peak", "display")
@@ -365,3 +365,32 @@ def test_reports_keep_names_as_text(batch, cli, browser, tmp_path):
         "css selector", "#pair-2 img"
     )
     assert browser.find_elements("css selector", "circle.baseline") and browser.get_log("browser") == []
+
+
+@pytest.mark.parametrize("words", [["--display", "standard_fhd"], ["--nframes", 3]])
+def test_shards_with_other_settings_are_not_merged(cli, words):
+    cli("batch", "m.csv", "--shard", "1/2", "--out", "s1.json")
+    cli("batch", "m.csv", "--shard", "2/2", "--out", "s2.json", *words)
+    status, _, err = cli("merge", "s?.json")
+    assert status == 2 and "different flags" in err
+
+
+def test_a_hole_in_the_baseline_is_named(cli, batch):
+    Path("b.y4m").rename("away.y4m")
+    assert cli("batch", "m.csv", "--out", "holed.json")[0] == 2
+    Path("away.y4m").rename("b.y4m")
+    status, _, err = batch("--baseline", "holed.json", "--max-drop", 0)
+    assert status == 0 and "no score for b.y4m" in err
+
+
+def test_numbered_frames_and_configuration_are_never_overwritten(cli):
+    Path("f1.png").write_bytes(b"a frame")
+    Path("conf").mkdir()
+    Path("conf/display_models.json").write_text("{}")
+    for words in (
+        ["score", "f%d.png", "f%d.png", "--fps", 30, "--html", "f1.png"],
+        ["score", "a.y4m", "ref.y4m", "--config-paths", "conf", "--result", "conf/display_models.json"],
+        ["batch", "m.csv", "--config-paths", "conf", "--out", "conf/display_models.json"],
+    ):
+        status, _, err = cli(*words)
+        assert status == 2 and "is also an input" in err

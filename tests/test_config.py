@@ -71,6 +71,7 @@ def test_a_calibration_reaches_every_engine(scorer, native, tmp_path):
     same = scorer.score(*PAIR, config_paths=write(tmp_path, "cvvdp_parameters.json", PARAMETERS))
     assert same.to_dict() == default.to_dict()
     path = write(tmp_path, "cvvdp_parameters.json", PARAMETERS | {"jod_a": 2 * PARAMETERS["jod_a"]})
+    assert "custom" in scorer.score(*PAIR, config_paths=path).report_line and "custom" not in default.report_line
     assert 10 - scorer.score(*PAIR, config_paths=path).jod == pytest.approx(2 * (10 - default.jod))
     path = write(
         tmp_path,

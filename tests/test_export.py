@@ -47,6 +47,14 @@ def test_repository_is_not_stale():
     assert not stale, "run `make export`"
 
 
+def without_rounding_flips(actual, wanted, plan):
+    """PQ magnifies one rounding 700 times. Near a tie, two libraries may round apart: rarely, and by that one step."""
+    step = 700 * 2.0**-24 * plan.emission.span[1] * np.abs(plan.emission.to_dkl).sum(1).max()
+    flipped = np.abs(actual - wanted) > 2e-5 * np.abs(wanted).max()
+    assert flipped.mean() < 1e-3 and np.abs(actual - wanted).max() <= step
+    return np.where(flipped, wanted, actual)
+
+
 @pytest.mark.parametrize("tile", [contract.WHOLE, 32])
 @pytest.mark.parametrize(("seed", "size"), list(enumerate([(4, 4), (64, 96), (67, 90), (70, 45), (33, 35), (7, 130)])))
 def test_each_graph_matches_its_module(onnx, seed, size, tile):
@@ -56,6 +64,8 @@ def test_each_graph_matches_its_module(onnx, seed, size, tile):
         expected = run_torch_stage(stage, values)
         feed = {name: values[name] for name in inputs} | ({"tile": np.array([tile])} if "tile" in inputs else {})
         for actual, wanted in zip(onnx._engine.session(stage).run(None, feed), expected.values(), strict=True):
+            if stage == "display" and seed == 2:  # the PQ scenario
+                actual = without_rounding_flips(actual, wanted, plan)
             assert_close(actual, wanted)
         values |= expected
 

@@ -169,3 +169,8 @@ def test_arrays_of_every_type_and_order(native):
 def test_bad_arrays(native, array, options, cause):
     with pytest.raises(InputError, match=cause):
         native.score(array, array, **options)
+
+
+def test_ten_bit_values_in_a_sixteen_bit_array_get_a_warning(native):
+    assert "reaches only" in native.score(DEEP >> 6, DEEP >> 6).warnings[0]
+    assert not native.score(DEEP, DEEP).warnings

@@ -132,3 +132,11 @@ def test_still_or_unrelated_clips_do_not_look_shifted(native):
 def test_align_still_refuses_clips_of_another_length(native):
     with pytest.raises(InputError, match="differ in length"):
         native.score(TEST[1:15], REF, fps=30, align=True)
+
+
+def test_avi_with_b_frames_has_a_constant_rate_and_its_gaps_still_show(native, clip):
+    options = {"crf": "30", "bf": "3", "b_strategy": "0"}
+    assert native.score(clip("a.avi", TEST, options=options), clip("a.mp4", TEST, options=options)).jod == 10
+    gap = clip("gap.avi", TEST, times=[round(1000 * (index + 3 * (index > 9)) / 30) for index in range(24)])
+    with pytest.raises(InputError, match="gap: frame 10"):
+        native.score(gap, gap)

@@ -216,7 +216,7 @@ MALFORMED = {
     "test_layout ": (lambda v: v * [1, 1, 0, 1, 1, 1, 1], "row step"),
     "ref_row_index": (lambda v: np.zeros((1, 10**6), np.int64), "height"),
     "test_bytes": (lambda v: v[:0], "."),
-    "ref_bytes": (lambda v: v[..., :-3], "Reshape"),
+    "ref_bytes": (lambda v: v[..., :-3], "2398"),
     "mask_q": (lambda v: v[:3], "shape"),
     "curve": (lambda v: v.astype(np.float64), "FP64"),
 }

@@ -58,7 +58,7 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
 def _run(argv: list[str]) -> int:
     args, warn = _arguments(argv), cache(console.warn)
     options = flags.read_options(args)
-    outputs.check_targets([args.out], [args.ratings, *options.config_paths])
+    outputs.check_targets([args.out], [args.ratings, *Config(options.config_paths, warn).files])
     if not (find_spec("torch") and find_spec("scipy")):
         raise EngineError("calibration needs PyTorch and SciPy: install cvvdp-client[torch]")
     import torch

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvvdp_client._version import __version__
 from cvvdp_core import pooling
-from cvvdp_core.calibration import CHANNELS, METRIC_VERSION, Calibration
+from cvvdp_core.calibration import CHANNELS, DEFAULT, METRIC_VERSION, Calibration
 from cvvdp_core.display import Display
 
 SCHEMA = 1
@@ -62,10 +62,11 @@ class Result:
     @property
     def report_line(self) -> str:
         """What the metric's authors ask to be quoted with a score."""
-        v = self.viewing
+        v, identity = self.viewing, self._calibration.identity()
+        refitted = "" if identity == DEFAULT.identity() else f" with custom parameters {identity[:8]}"
         return (
-            f"ColorVideoVDP v{METRIC_VERSION}, {v['pixels_per_degree']:.4g} [pix/deg], Lpeak={v['peak']:.5g}, "
-            f"Lblack={v['black']:.4g}, Lrefl={v['reflected']:.4g} [cd/m^2], ({self.display})"
+            f"ColorVideoVDP v{METRIC_VERSION}{refitted}, {v['pixels_per_degree']:.4g} [pix/deg], "
+            f"Lpeak={v['peak']:.5g}, Lblack={v['black']:.4g}, Lrefl={v['reflected']:.4g} [cd/m^2], ({self.display})"
         )
 
     def _window_jods(self, frames: int) -> np.ndarray:

@@ -24,7 +24,12 @@ _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"<?xml", b"<MPD")
 _DISPLAY_OPTIONS = {"display", "config_paths", "pix_per_deg", *DISPLAY_ADJUSTMENTS}
 # These decide what the reference is. The test's own options may change with the encoder.
 _COMPARED = ("temp_padding", "background", "frames", "nframes", "ref_offset", "full_screen_resize", "resize_to_ref")
-_LABELS = {"ref_sha256": "reference file", "viewing": "display", "ref_reading": "reading of the reference"}
+_LABELS = {
+    "ref_sha256": "reference file",
+    "viewing": "display",
+    "ref_reading": "reading of the reference",
+    "settings": "setting",
+}
 
 
 def sources(name: str) -> list[Path]:
@@ -77,6 +82,10 @@ class Identities:
         """Only what differs from the default, so that a later release's new options change nothing."""
         return {name: value for name in names if (value := getattr(self._options, name)) != getattr(Options, name)}
 
+    def settings(self) -> str:
+        """A digest of the options, which the shards of one run share."""
+        return _hash(self._set(sorted(set(NAMES) - {"config_paths"})))
+
     def key(self, row: Row) -> str:
         chosen = row.display or self._options.display
         displays = [chosen] if chosen else [DEFAULT_DISPLAY, *viewing.HDR_DISPLAYS.values()]
@@ -120,7 +129,7 @@ def _changes(old: Any, new: Any, path: str = "") -> Iterator[str]:
         if not math.isclose(old, new, rel_tol=1e-9):  # trigonometry may differ in the last digit between systems
             yield f"{path}{old:.6g}, now {new:.6g}"
     elif old != new:
-        yield f"{path}{str(old)[:16]}, now {str(new)[:16]}"
+        yield path + ", now ".join("unset" if value is None else str(value)[:16] for value in (old, new))
 
 
 def mismatch(old: dict[str, Any], new: dict[str, Any]) -> str | None:

@@ -100,6 +100,8 @@ def merge(paths: Sequence[Path]) -> Results:
     if shards:
         if len(shards) < len(parts) or len({(shard["count"], str(shard.get("manifest"))) for shard in shards}) > 1:
             raise InputError("these files are not shards of one run: their manifests or shard counts differ")
+        if len({str(shard.get("settings")) for shard in shards}) > 1:
+            raise InputError("the shards were scored with different flags for the display, reading or pairing")
         given, count = {shard["index"] for shard in shards}, shards[0]["count"]
         if missing := next((index for index in range(1, count + 1) if index not in given), None):
             raise InputError(f"shard {missing}/{count} is missing")

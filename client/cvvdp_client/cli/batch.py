@@ -57,14 +57,15 @@ def _rows(args: argparse.Namespace, config: Config) -> list[Row]:
     raise InputError("give a MANIFEST, or --test GLOB... --ref FILE... (see cvvdp-client batch --help)")
 
 
-def _shard(text: str | None, rows: list[Row]) -> tuple[list[Row], dict[str, object] | None]:
+def _shard(text: str | None, rows: list[Row], settings: str) -> tuple[list[Row], dict[str, object] | None]:
     if text is None:
         return rows, None
     match = re.fullmatch(r"([0-9]{1,6})/([0-9]{1,6})", text)
     if not match or not 1 <= int(match[1]) <= int(match[2]):
         raise InputError(f"--shard must be I/N with I from 1 to N, not {text!r}")
     index, count = int(match[1]), int(match[2])
-    shard = {"index": index, "count": count, "manifest": results.names_digest(row.name for row in rows)}
+    names = results.names_digest(row.name for row in rows)
+    shard = {"index": index, "count": count, "manifest": names, "settings": settings}
     return sorted(rows, key=lambda row: row.name)[index - 1 :: count], shard
 
 
@@ -112,9 +113,10 @@ def run(args: argparse.Namespace) -> int:
         checked_number("--memory", args.memory, 1e-3, 1e6)
     config = Config(options.config_paths, warn)
     every = _rows(args, config)
-    rows, shard = _shard(args.shard, every)
-    limits, baseline = gating.prepare(args, {args.manifest, *(name for row in every for name in (row.test, row.ref))})
     identities = Identities(options, config)
+    rows, shard = _shard(args.shard, every, identities.settings())
+    pictures = {name for row in every for name in (row.test, row.ref)}
+    limits, baseline = gating.prepare(args, [args.manifest, *pictures, *config.files])
     _check_ahead(rows, baseline or [], identities)
     store = Store(journal_path(args.out), args.cache, warn)
     finished: list[str] = []

@@ -10,10 +10,11 @@ from cvvdp_client.reports.text import printable
 
 def say(text: str) -> None:
     """A line that does not tear a progress bar."""
+    line = printable(text) + "\n"  # in one write, as several threads may speak
     if bars := sys.modules.get("tqdm"):
-        bars.tqdm.write(printable(text), file=sys.stderr)
+        bars.tqdm.write(line, file=sys.stderr, end="")
     else:
-        print(printable(text), file=sys.stderr, flush=True)
+        print(line, end="", file=sys.stderr, flush=True)
 
 
 def warn(text: str) -> None:

@@ -50,7 +50,11 @@ def prepare(
     if (limits.max_drop or 0) < 0:
         raise InputError("--max-drop is how far a score may fall, so it cannot be negative")
     outputs.check_targets([args.out, args.csv, args.junit, args.markdown, args.html], [args.baseline, *inputs])
-    return limits, results.load_whole(args.baseline)["pairs"] if args.baseline else None
+    baseline = results.load_whole(args.baseline)["pairs"] if args.baseline else None
+    for record in baseline or ():
+        if record.get("error"):
+            console.warn(f"the baseline has no score for {record['name']}, so a drop there would go unseen")
+    return limits, baseline
 
 
 def report(

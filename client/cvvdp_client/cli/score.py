@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from cvvdp_client.options import Options
 from cvvdp_client.reports import reference, text
 from cvvdp_client.result import Result
 from cvvdp_client.scorer import Scorer
+from cvvdp_core.config import Config
 
 _DUMPS = ("temporal", "lpyr", "difference")
 _METRICS = ("cvvdp", "dm-preview-exr")
@@ -151,7 +153,7 @@ def run(args: argparse.Namespace) -> int:
         if pairs[1:]
         else [args.html]
     )
-    outputs.check_targets([args.result, *pages], [name for pair in pairs for name in pair])
+    outputs.check_targets([args.result, *pages], [*chain(*pairs), *Config(options.config_paths, console.warn).files])
     results, status = [], 0
     with Scorer(**flags.engine_keywords(args)) as scorer:
         try:

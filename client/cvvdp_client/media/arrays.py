@@ -44,6 +44,8 @@ def open_array(source: ArrayLike, name: str, dim_order: str | None, reading: Rea
     video = _arranged(array, name, dim_order)
     height, width = video.shape[2:]
     check_size(height, width, name)
+    if kind == "u" and size == 2 and 0 < (top := video.max()) < 2**12:
+        reading.warn(f"{name} is uint16, where white is 65535, but reaches only {top}; scale 10- or 12-bit values up")
     finish = Finisher(name, Coding(height, width, None if kind == "f" else 8 * size), reading)
 
     def frames() -> Frames:

@@ -24,8 +24,8 @@ _WORDS = (
     (rf"{_SIZE}(?:[p@]{_RATE}?(?:fps|hz)?)?", ("size", "rate")),
     (rf"{_RATE}(?:fps|hz)", ("rate",)),
     (rf"(?:yuv|[pic])?{_CHROMA}(?:p{_DEPTH}?(le|be)?)?", ("chroma", "bit depth", "byte order")),
-    (rf"{_DEPTH}b(?:its?)?", ("bit depth",)),
-    (r"(nv12|nv21|p010)(?:le)?", ("layout",)),
+    (rf"{_DEPTH}(?:b(?:its?|p[pcs])?|(le|be))", ("bit depth", "byte order")),
+    (r"(nv12|nv21|nv16|nv24|p010|uyvy422|yuyv422|rgb24|bgr24|rgb48)(?:le)?", ("layout",)),
     (r"(?:bt|rec|ct)?(601|709|2020)", ("matrix",)),
     (r"(pq|hlg)(2020)?", ("transfer", "matrix")),
     (r"(sdr)", ("transfer",)),
@@ -48,8 +48,11 @@ def describe(name: str) -> Description:
 
     >>> describe("park_1280x720p25_444_10b_pq.yuv")[:5]
     ('1280x720', 'yuv444p10le', Fraction(25, 1), 'bt2020', 'PQ')
+    >>> [describe(f"a_64x64_{end}.yuv").pixel_format for end in ("10-bit", "12bpp", "10be", "uyvy422")]
+    ['yuv420p10le', 'yuv420p12le', 'yuv420p10be', 'uyvy422']
     """
     stem = re.sub(r"([0-9]x[0-9]+)\.", r"\1_", Path(name).stem.lower())
+    stem = re.sub(r"([0-9])[_\- ](bits?|fps)(?![a-z])", r"\1\2", stem)
     words = re.split(r"[_\- ]+|\.(?![0-9])|(?<![0-9])\.", stem)  # a dot between digits is a rate's
     start = next((i for i, word in enumerate(words) if re.match(_SIZE, word)), 0)
     found: dict[str, str] = {}
@@ -68,7 +71,7 @@ def describe(name: str) -> Description:
     matrix = found.get("matrix", "2020" if transfer in ("PQ", "HLG") else None)
     return Description(
         found.get("size"),
-        found.get("layout", planar).replace("p010", "p010le"),
+        re.sub("^(p010|rgb48)$", r"\1le", found.get("layout", planar)),
         Fraction(found.get("rate", 0)) or None,
         matrix and f"bt{matrix}",
         transfer,

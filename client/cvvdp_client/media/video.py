@@ -34,9 +34,14 @@ def _decode(container: Container, threads: int) -> Generator[av.VideoFrame, None
         # The TIFF decoder would take a tag that it does not know for damage.
         codec.options = {"err_detect": "crccheck" if codec.name == "tiff" else "crccheck+explode"}
         codec.thread_type, codec.thread_count = "AUTO", threads
+        # AVI has no presentation times, and FFmpeg's guesses fail on B-frames: frames take its packets' times in turn.
+        stamps: deque[int | None] = deque()
         try:
             for packet in container.packets():
+                if container.format == "avi" and packet.size:
+                    stamps.append(packet.dts)
                 for frame in codec.decode(packet if packet.size else None):
+                    frame.pts = stamps.popleft() if stamps else frame.best_effort_timestamp
                     if frame.is_corrupt:
                         raise InputError(f"{name} is damaged at frame {index}")
                     yield frame
@@ -67,8 +72,7 @@ def _frames(
 
 
 def _time(frame: av.VideoFrame, tick: Fraction) -> Fraction | None:
-    stamp = frame.best_effort_timestamp
-    return None if stamp is None or not tick else stamp * tick
+    return None if frame.pts is None or not tick else frame.pts * tick
 
 
 def _warn_interlaced(name: str, reading: Reading) -> None:
