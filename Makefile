@@ -23,7 +23,7 @@ lint: .venv/installed
 sanitize: .venv/installed
 	cmake -S . -B build/sanitize -DCVVDP_SANITIZE=ON -DPython_EXECUTABLE=$(CURDIR)/.venv/bin/python \
 		-Dnanobind_DIR=$$(.venv/bin/python -m nanobind --cmake_dir) --log-level=WARNING
-	cmake --build build/sanitize -j 2
+	cmake --build build/sanitize -j 2 -- --no-print-directory --silent
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 .venv/bin/python tests/sanitized.py build/sanitize
 

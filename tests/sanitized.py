@@ -11,6 +11,7 @@ import cvvdp_client
 if __name__ == "__main__":
     spec = importlib.util.spec_from_file_location("cvvdp_client._native", next(Path(sys.argv[1]).glob("_native.*.so")))
     cvvdp_client._native = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(cvvdp_client._native)
     assert "wide" in cvvdp_client._native.instruction_sets(), "this is not the sanitized build"
     sys.exit(
         pytest.main(["-q", "--capture=sys", "-p", "no:cacheprovider", str(Path(__file__).with_name("test_native.py"))])
