@@ -17,13 +17,13 @@ TOLERANCES = {"JOD": 1e-4, "heat map": 2e-3, "sensitivity table": 1e-5}
 def main() -> int:
     parser = flags.Parser("accuracy.py", __doc__ or "")
     parser.add_argument("folder", type=Path, help="holds cases.json")
-    parser.add_argument("groups", nargs="*", default=["parity", "inputs", "footage"])
+    parser.add_argument("groups", nargs="*", default=["parity", "inputs", "footage"], help="or single cases")
     flags.add_engine(parser)
     args = parser.read(sys.argv[1:])
     errors = {}
     with Scorer(**flags.engine_keywords(args)) as scorer, chdir(args.folder):
         for case in json.loads(Path("cases.json").read_text("utf-8")):
-            if case["group"] in args.groups and "jod" in case:
+            if {case["group"], case["name"]} & set(args.groups) and "jod" in case:
                 reader = flags.Parser("case", "")
                 flags.add_scoring(reader)
                 result = scorer._run(case["test"], case["ref"], flags.read_options(reader.read(case["args"])))
