@@ -1,12 +1,15 @@
 """The `cvvdp-client` command. Only the module of the command that runs is imported."""
 
 import argparse
+import atexit
+import gc
 import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Sequence
 from importlib import import_module
+from types import ModuleType
 
 from cvvdp_client._version import __version__
 
@@ -33,14 +36,25 @@ def _overview() -> argparse.ArgumentParser:
     return parser
 
 
+def _load(command: str) -> ModuleType:
+    """Imports leave no garbage, and looking for some would take a tenth of their time."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(f"{__name__}.{command}")
+    finally:
+        if collects:
+            gc.enable()
+
+
 def _run(argv: list[str]) -> int:
     if argv and argv[0].startswith("-") and argv[0] not in ("-h", "--help", "--version"):
         argv = ["score", *argv]  # the reference has no subcommands
     if not argv or argv[0] not in COMMANDS:
         _overview().parse_args(argv[:1])
+    command = _load(argv[0])
     from cvvdp_client.cli import flags
 
-    command = import_module(f"{__name__}.{argv[0]}")
     parser = flags.Parser(f"cvvdp-client {argv[0]}", description=COMMANDS[argv[0]].capitalize() + ".")
     command.configure(parser)
     parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
@@ -56,6 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # a cancelled CI job cleans up as Ctrl-C does
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        atexit.register(gc.freeze)  # spares the interpreter a last search for garbage
     return guarded(_run, arguments)
 
 

@@ -1,7 +1,5 @@
 """Finds whether the test runs a few frames ahead of the reference or behind it."""
 
-from collections import deque
-
 import numpy as np
 
 from cvvdp_core.coding import Coding
@@ -9,38 +7,65 @@ from cvvdp_core.contract import Frame
 
 REACH = 8  # frames either way
 _GRID = 48
+_BATCH = 32  # frames that are compared at once; one by one, the calls would cost more than the arithmetic
 _LUMA = (0.2126, 0.7152, 0.0722)
 _CLEARLY = 0.6  # a shift must cut the mismatch to this share; coding noise alone does not
 
 
-def _thumbnail(frame: Frame, coding: Coding) -> np.ndarray:
-    """Luma at a grid of points, less its mean."""
-    grid = np.ix_(*(((np.arange(_GRID) + 0.5) * size / _GRID).astype(int) for size in frame[0].shape))
-    luma = frame[0][grid] if coding.matrix else sum(w * plane[grid] for w, plane in zip(_LUMA, frame, strict=True))
-    signal = np.ravel(luma) / coding.levels()[1][0]
-    return signal - signal.mean()
+class _Thumbnails:
+    """A clip's recent frames, as luma at a grid of points."""
+
+    def __init__(self, coding: Coding) -> None:
+        self._coding = coding
+        sizes = coding.height, coding.width
+        self._grid = np.ix_(*(((np.arange(_GRID) + 0.5) * size / _GRID).astype(int) for size in sizes))
+        self._samples: list[np.ndarray] = []
+
+    def add(self, frame: Frame) -> None:
+        weighed = (weight * plane[self._grid] for weight, plane in zip(_LUMA, frame, strict=True))
+        self._samples.append(frame[0][self._grid] if self._coding.matrix else np.sum([*weighed], 0))
+
+    def take(self) -> np.ndarray:
+        """Each one less its mean. The last few stay, as the next frames' predecessors."""
+        signal = np.array(self._samples, float).reshape(-1, _GRID * _GRID) / self._coding.levels()[1][0]
+        del self._samples[:-REACH]
+        return signal - signal.mean(1, keepdims=True)
+
+
+def _mismatch(a: np.ndarray, b: np.ndarray) -> float:
+    difference = a - b
+    return float(np.einsum("ij,ij", difference, difference)) / _GRID**2
 
 
 class ShiftDetector:
     """Compares each frame with the other clip's recent ones, in constant memory."""
 
     def __init__(self, test: Coding, ref: Coding) -> None:
-        self._codings = test, ref
-        self._recent: tuple[deque[np.ndarray], ...] = deque(maxlen=REACH + 1), deque(maxlen=REACH + 1)
+        self._sides = _Thumbnails(test), _Thumbnails(ref)
+        self._new = 0
         # By shift: the mismatch with that shift, the mismatch of the same frames without it, and their number.
         self._sums = np.zeros((2 * REACH + 1, 3))
 
     def add(self, pair: tuple[Frame, Frame]) -> None:
-        for recent, frame, coding in zip(self._recent, pair, self._codings, strict=True):
-            recent.appendleft(_thumbnail(frame, coding))
-        test, ref = (np.array(recent) for recent in self._recent)
-        late, early = ((ref - test[0]) ** 2).mean(1), ((test - ref[0]) ** 2).mean(1)
-        lags = np.arange(1, len(test))
-        for sign, mismatch in ((1, late), (-1, early)):
-            self._sums[REACH + sign * lags] += np.column_stack([mismatch[1:], lags * 0 + late[0], lags * 0 + 1])
+        for side, frame in zip(self._sides, pair, strict=True):
+            side.add(frame)
+        self._new += 1
+        if self._new == _BATCH:
+            self._compare()
+
+    def _compare(self) -> None:
+        test, ref = (side.take() for side in self._sides)
+        plain = ((test - ref) ** 2).mean(1)
+        for lag in range(1, min(REACH + 1, len(test))):
+            first = max(len(test) - self._new, lag)
+            for shift, late, early in ((lag, test, ref), (-lag, ref, test)):
+                mismatch = _mismatch(late[first:], early[first - lag : -lag])
+                self._sums[REACH + shift] += mismatch, plain[first:].sum(), len(test) - first
+        self._new = 0
 
     def shift(self) -> int:
         """d such that test frame i + d shows reference frame i; 0 unless another value is clearly better."""
+        self._compare()
         shifted, plain, count = self._sums.T
         enough = (count >= max(3, count.max() / 3)) & (plain > 1e-7 * count)
         ratio = np.where(enough, shifted / np.maximum(plain, 1e-30), 1)
