@@ -2,6 +2,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+PAIR: int
 PLANES: int
 TILE_WIDTH: int
 TRACED: int

@@ -2,6 +2,7 @@
 // Each step keeps only the few rows that the next one needs, so that all of them stay in the cache.
 #pragma once
 
+#include "blur.hpp"
 #include "front.hpp"
 #include "pyramid.hpp"
 #include "vision.hpp"
@@ -15,23 +16,22 @@ public:
         : m(model), level(level), tile(tile), front(front), height(tile.rows.size()), width(tile.columns.size()),
           blurs(least(level.height, level.width) > BLUR_RADIUS),
           kept{tile.kept_columns.first - tile.columns.first, tile.kept_columns.end - tile.columns.first},
-          masking(m), heat(m, level.band), gaussian(arena.rows(5 * PLANES)), expanded(arena.rows(3 * PLANES)),
+          heat(m, level.band), gaussian(arena.rows(front ? 5 * PLANES : 0)), expanded(arena.rows(3 * PLANES)),
           blurred(arena.rows(BLUR_ROWS * CHANNELS)), differences(arena.rows(DELAY * CHANNELS)),
-          maskers(arena.rows(TOGETHER * CHANNELS)), work(arena.rows(PLANES)) {}
+          strengths(arena.rows(TOGETHER * CHANNELS)), work(arena.rows(PLANES)), masking(m) {}
 
     // Rows that no kept one depends on are not read in any frame, so their history may lag.
     void run() {
         const int first = tile.kept_rows.first - tile.rows.first;
         for (int y = first; y < tile.kept_rows.end - tile.rows.first; ++y) {
             for (; contrast_rows < least(y + DELAY, height); ++contrast_rows) advance(contrast_rows);
-            if ((y - first) % TOGETHER == 0) blur_down(y);
-            mask_row(y, maskers + (y - first) % TOGETHER * CHANNELS * ROW);
+            if ((y - first) % TOGETHER == 0) strength_rows(y);
+            mask_row(y, strengths + (y - first) % TOGETHER * CHANNELS * ROW);
         }
     }
 
 private:
-    static constexpr int TOGETHER = 4;  // rows that are blurred down at once, since they share most of their inputs
-    static constexpr int BLUR_ROWS = 2 * BLUR_RADIUS + TOGETHER, DELAY = BLUR_RADIUS + TOGETHER;
+    static constexpr int DELAY = BLUR_RADIUS + TOGETHER;
     const Model& m;
     const Level& level;
     const Tile& tile;
@@ -39,13 +39,17 @@ private:
     const int height, width;
     const bool blurs;
     const Span kept;
-    const Masking masking;
     const Heat heat;
-    float *gaussian, *expanded, *blurred, *differences, *maskers, *work;
+    float *gaussian, *expanded, *blurred, *differences, *strengths, *work;
+    const Masking masking;
     int gaussian_rows = 0, coarse_rows = 0, contrast_rows = 0;
     Prefetcher prefetcher;
 
-    float* gaussian_at(int y) const { return gaussian + y % 5 * PLANES * ROW; }
+    const float* gaussian_at(int y, int side) const {
+        if (front) return gaussian + (y % 5 * 2 + side) * PACKED;
+        return level.input + level_offset(level.width, tile.rows.first + y, side, tile.columns.first);
+    }
+
     float* blurred_at(int y) const { return blurred + y % BLUR_ROWS * CHANNELS * ROW; }
     float* differences_at(int y) const { return differences + y % DELAY * CHANNELS * ROW; }
     bool is_kept(int y) const { return y + tile.rows.first >= tile.kept_rows.first && y + tile.rows.first < tile.kept_rows.end; }
@@ -63,157 +67,136 @@ private:
         while (coarse_rows < least(y / 2 + 2, (height + 1) / 2)) coarse_row(coarse_rows++);
         if (y % 2) contrast_row<true>(y);
         else contrast_row<false>(y);
-        blur_across(work, blurred_at(y));
+        blur_row(y);
     }
 
     void gaussian_row(int y) {
-        float* out = gaussian_at(y);
-        if (front) {
-            front->row(y, out, prefetcher);
-        } else {
-            const size_t size = size_t(PLANES) * level.width;
-            const float* in = level.input + (tile.rows.first + y) * size;
-            for (int i = 0; i < PLANES; ++i) copy(out + i * ROW, in + size_t(i) * level.width + tile.columns.first, width);
-            prefetcher.aim(in + size, size * sizeof(float), width);
+        if (front) front->row(y, gaussian + y % 5 * 2 * PACKED, prefetcher);
+        else if (y + 1 < height) prefetcher.aim(gaussian_at(y + 1, 0), sizeof(float) * PLANES * level.width, width);
+        for (int side = 0; level.trace && side < 2; ++side) {
+            for (int x = 0; x < width; x += LANES) store_pack(work + x, ROW, load_packed(gaussian_at(y, side), x));
+            keep(level.trace, TRACED, side * CHANNELS, CHANNELS, y, work);
         }
-        keep(level.trace, TRACED, 0, PLANES, y, out);
     }
 
     STEP void coarse_row(int j) {
-        const size_t coarse_width = (level.width + 1) / 2;
-        for (int first = 0; first < PLANES; first += CHANNELS) {
+        for (int side = 0; side < 2; ++side) {
             const float* in[5];
             EACH(k, 5) {
                 const int y = 2 * j + k - 2;
-                in[k] = gaussian_at(y < 0 ? -1 - y : y < height ? y : 2 * height - 1 - y) + first * ROW;
+                in[k] = gaussian_at(y < 0 ? -1 - y : y < height ? y : 2 * height - 1 - y, side);
             }
             float* coarse = work + CHANNELS * ROW;
-            const size_t at = (size_t(tile.rows.first / 2 + j) * PLANES + first) * coarse_width + tile.kept_columns.first / 2;
-            EACH(c, CHANNELS) prefetch(level.coarser, (at + c * coarse_width) * sizeof(float), kept.size() / 2 * sizeof(float));
-            reduce_rows<CHANNELS>(m.pyramid, in, width, level.height % 2, work, coarse);
-            expand_across<CHANNELS>(m.pyramid, coarse, (width + 1) / 2, expanded + (j % 3 * PLANES + first) * ROW);
-            for (int c = 0; is_kept(2 * j) && c < CHANNELS; ++c)
-                copy(level.coarser + at + c * coarse_width, coarse + c * ROW + kept.first / 2, (kept.size() + 1) / 2);
+            float* out = level.coarser + level_offset((level.width + 1) / 2, tile.rows.first / 2 + j, side, tile.kept_columns.first / 2);
+            reduce_down(m.pyramid, in, width, work, out);
+            reduce_across(m.pyramid, work, width, level.height % 2, coarse);
+            expand_across<CHANNELS>(m.pyramid, coarse, (width + 1) / 2, expanded + (j % 3 * 2 + side) * PACKED);
+            if (!is_kept(2 * j)) continue;
+            for (ptrdiff_t x = kept.first / 2, end = (kept.end + 1) / 2; x < end; x += LANES, out += CHANNELS * LANES)
+                store_pack(out, LANES, load_pack<CHANNELS>(coarse + x, ROW));
         }
     }
 
     // Leaves min(|T|, |R|) in `work`, and |T - R| + epsilon among the differences.
     template <bool odd>
     STEP void contrast_row(int y) {
-        const ExpandDown<odd> smooth(m.pyramid, y, (height + 1) / 2, expanded, PLANES * ROW);
-        float *const mutual = work, *const s = work + CHANNELS * ROW, *const difference = differences_at(y);
-        const float* const g = gaussian_at(y);
+        const ExpandDown<odd> smooth(m.pyramid, y, (height + 1) / 2, expanded, 2 * PACKED);
+        float *const mutual = work, *const position = work + CHANNELS * ROW, *const difference = differences_at(y);
+        const float* const g[2] = {gaussian_at(y, 0), gaussian_at(y, 1)};
         const Row& row = m.rows[level.band];
-        const V floor = all(m.luminance_floor), limit = all(m.contrast_limit), epsilon = all(m.epsilon);
-        const ptrdiff_t end = width;
+        const V floor = all(m.luminance_floor), limit = all(m.contrast_limit / CONTRAST_UNIT), epsilon = all(m.epsilon / CONTRAST_UNIT);
+        const ptrdiff_t begin = most(kept.first - round_up(BLUR_RADIUS), 0), end = least(kept.end + BLUR_RADIUS, width);
         Prefetcher ahead = prefetcher;
 
-        // Short loops, with rows in between, keep more independent work in flight than one long one.
-        for (ptrdiff_t x = 0; x < end; x += 3 * LANES) {
+        for (ptrdiff_t x = begin; x < end + LANES; x += 3 * LANES) {
             Pack<3> luminance;
-            EACH(i, 3) luminance[i] = smooth(CHANNELS * ROW + x + i * LANES);
-            store_pack(s + x, LANES, knot_position(m, max(luminance, floor)));
+            EACH(i, 3) luminance[i] = smooth(PACKED + (x + i * LANES) * CHANNELS);
+            store_pack(position + x, LANES, knot_position(m, max(luminance, floor)));
         }
-        int first = 0;
-        for (ptrdiff_t x = 0; x < end; x += LANES) {
-            ahead.fetch<2>();
-            store_pack(s + x, ROW, log2_sensitivity(row, load(s + x), first));
-        }
-        for (ptrdiff_t x = 0; x < end; x += LANES) {
-            ahead.fetch<2>();
-            store_pack(s + x, ROW, exp2(load_pack<CHANNELS>(s + x, ROW)));
-        }
-        const auto contrast = [=](ptrdiff_t at) __attribute__((always_inline)) {
+        const auto contrast = [=](int side, ptrdiff_t x) INLINED {
+            const ptrdiff_t at = side * PACKED + x * CHANNELS;
             const V luminance = smooth(at);
-            Channels detail = {load(g + at) - luminance};
-            EACH(c, CHANNELS - 1) detail[c + 1] = smooth.subtract(load(g + at + (c + 1) * ROW), at + (c + 1) * ROW);
-            return min(detail * (1 / max(luminance, floor)), limit);
+            Channels detail = load_packed(g[side], x);
+            EACH(c, CHANNELS) detail[c] = c ? smooth.subtract(detail[c], at + c * LANES) : detail[c] - luminance;
+            return min(detail * (1 / CONTRAST_UNIT / max(luminance, floor)), limit);
         };
-        for (ptrdiff_t x = 0; x < end; x += LANES) {
+        int first = 0;
+        Channels log2_s = log2_sensitivity(row, load(position + begin), first);
+        for (ptrdiff_t x = begin; x < end; x += LANES) {
             ahead.fetch<4>();
-            const Channels test = contrast(x), ref = contrast(CHANNELS * ROW + x);
+            const Channels gain = exp2(log2_s), test = contrast(0, x), ref = contrast(1, x);
             EACH(c, CHANNELS) {
-                const V gain = load(s + c * ROW + x);
-                store(mutual + c * ROW + x, min(abs(test[c]), abs(ref[c])) * gain);
-                store(difference + c * ROW + x, abs(test[c] - ref[c]) * gain + epsilon);
+                store(mutual + c * ROW + x, min(abs(test[c]), abs(ref[c])) * gain[c]);
+                store(difference + x * CHANNELS + c * LANES, abs(test[c] - ref[c]) * gain[c] + epsilon);
             }
+            log2_s = log2_sensitivity(row, load(position + x + LANES), first);
         }
         prefetcher = ahead;
         for (int side = 0; level.trace && side < 2; ++side) {
-            for (ptrdiff_t x = 0; x < end; x += LANES) store_pack(s + x, ROW, contrast(side * CHANNELS * ROW + x));
-            keep(level.trace, TRACED, PLANES + side * CHANNELS, CHANNELS, y, s);
+            for (ptrdiff_t x = begin; x < end; x += LANES) store_pack(position + x, ROW, contrast(side, x) * CONTRAST_UNIT);
+            keep(level.trace, TRACED, PLANES + side * CHANNELS, CHANNELS, y, position);
         }
     }
 
-    template <int k>
-    static INLINE V blur_at(const float* p, const Pack<BLUR_RADIUS + 1>& taps) {
-        if constexpr (k == 0) return load(p) * taps[0];
-        else return (load_near<-k>(p) + load_near<k>(p)) * taps[k] + blur_at<k - 1>(p, taps);
-    }
-
-    STEP void blur_across(float* in, float* out) {
-        if (!blurs) return copy(out, in, (CHANNELS - 1) * ROW + width);
-        for (float* row = in; row < in + CHANNELS * ROW; row += ROW)
-            for (int k = 1; k <= BLUR_RADIUS; ++k) row[-k] = row[k], row[width - 1 + k] = row[width - 1 - k];
-        const Pack<BLUR_RADIUS + 1> taps = spread<BLUR_RADIUS + 1>(m.blur);
+    STEP void blur_row(int y) {
+        if (!blurs) return copy(blurred_at(y), work, (CHANNELS - 1) * ROW + width);
+        const BlurTaps taps = spread<BLUR_RADIUS + 1>(m.blur);
         Prefetcher ahead = prefetcher;
-        for (ptrdiff_t x = kept.first, end = kept.end; x < end; x += LANES) {
-            ahead.fetch<4>();
-            EACH(c, CHANNELS) store(out + c * ROW + x, blur_at<BLUR_RADIUS>(in + c * ROW + x, taps));
-        }
+        for (int c = 0; c < CHANNELS; ++c) blur_across(taps, work + c * ROW, width, kept, blurred_at(y) + c * ROW, ahead);
         prefetcher = ahead;
     }
 
-    // The next rows of gain * blur + epsilon.
-    STEP void blur_down(int y) {
-        const V epsilon = all(m.epsilon);
-        if (!blurs) {
-            for (int i = 0; i < TOGETHER; ++i)
-                for (int x = 0; x < width; x += LANES)
-                    store_pack(maskers + i * CHANNELS * ROW + x, ROW, load_pack<CHANNELS>(blurred_at(y + i) + x, ROW) * m.gain + epsilon);
-            return;
-        }
+    // The next rows of (gain * blur + epsilon)^q.
+    STEP void strength_rows(int y) {
         const float* in[BLUR_ROWS];
         EACH(k, BLUR_ROWS) {
             const int row = y + k - BLUR_RADIUS;
-            in[k] = blurred_at(row < 0 ? -row : row < height ? row : most(2 * height - 2 - row, 0));
+            in[k] = blurred_at(!blurs ? bound(row, 0, height - 1) : row < 0 ? -row : row < height ? row : most(2 * height - 2 - row, 0));
         }
-        const Pack<BLUR_RADIUS + 1> taps = spread<BLUR_RADIUS + 1>(m.blur) * m.gain;
-        float* const out = maskers;
-        for (int c = 0; c < CHANNELS; ++c)
-            for (ptrdiff_t x = c * ROW + kept.first, end = c * ROW + kept.end; x < end; x += LANES) {
-                Pack<TOGETHER> sum = Pack<TOGETHER>{} + epsilon;
-                EACH(k, BLUR_ROWS) {
-                    const V value = load(in[k] + x);
-                    EACH(i, TOGETHER) if (k >= i && k - i <= 2 * BLUR_RADIUS) sum[i] += value * taps[__builtin_abs(k - i - BLUR_RADIUS)];
-                }
-                store_pack(out + x, CHANNELS * ROW, sum);
-            }
-    }
-
-    STEP void mask_row(int y, const float* row) {
-        const float* const difference = differences_at(y);
-        float* const visible = work;
-        const ptrdiff_t end = kept.end;
+        const BlurTaps taps = (blurs ? spread<BLUR_RADIUS + 1>(m.blur) : BlurTaps{all(1)}) * m.gain;
         Prefetcher ahead = prefetcher;
-        for (ptrdiff_t x = kept.first; x < end; x += LANES) {
-            ahead.fetch<8>();
-            store_pack(visible + x, ROW, masking(load_pack<CHANNELS>(row + x, ROW), load_pack<CHANNELS>(difference + x, ROW)));
+        for (int c = 0; c < CHANNELS; ++c) {
+            blur_down(taps, in, {c * ROW + kept.first, c * ROW + kept.end}, all(m.epsilon / CONTRAST_UNIT), work);
+            const Raise raise(m.q[c]);
+            float* const out = strengths + c * ROW + kept.first;
+            const float* const blur = work;
+            for (ptrdiff_t x = 0, end = kept.size(); x < end; x += LANES) {
+                ahead.fetch<4>();
+                store_pack(out + x, PACKED, raise(min(load_packed(blur, x), 1.0f)));
+            }
         }
         prefetcher = ahead;
-        store_pack(visible + end, ROW, Channels{});  // the last vector's spare lanes
-        const V twice_epsilon = all(2 * m.epsilon);
-        Channels sum = {};
+    }
+
+    STEP void mask_row(int y, const float* strength) {
+        float *const raised = differences_at(y), *const visible = work;
+        const ptrdiff_t end = kept.end, last = (end - 1) / LANES * LANES;
+        Prefetcher ahead = prefetcher;
+        const Raise raise(m.p);
+        const V zero = raise(m.epsilon / CONTRAST_UNIT);
         for (ptrdiff_t x = kept.first; x < end; x += LANES) {
-            const Channels d = load_pack<CHANNELS>(visible + x, ROW);
+            ahead.fetch<4>();
+            store_pack(raised + x * CHANNELS, LANES, raise(min(load_packed(raised, x), 1.0f)));
+        }
+        prefetcher = ahead;
+        const V twice_epsilon = all(2 * m.epsilon / m.limit);
+        Channels sum = {};
+        const auto share = [&](ptrdiff_t x) INLINED { return masking(load_pack<CHANNELS>(strength + x, ROW), load_packed(raised, x) - zero); };
+        for (ptrdiff_t x = kept.first; x < last; x += LANES) {
+            const Channels d = share(x);
             sum = d * (d + twice_epsilon) + sum;
         }
+        Channels d = share(last);
+        EACH(c, CHANNELS) d[c] = (V)((I)d[c] & (lane_numbers() < int(end - last)));
+        sum = d * (d + twice_epsilon) + sum;
         float* energy = level.energy + (size_t(tile.column) * level.height + tile.rows.first + y) * CHANNELS;
         for (int c = 0; c < CHANNELS; ++c) {
             float total = 0;
             EACH(i, LANES) total += sum[c][i];
-            energy[c] = total;
+            energy[c] = total * m.limit * m.limit;
         }
+        if (!level.trace && !level.heat) return;
+        for (ptrdiff_t x = kept.first; x < end; x += LANES) store_pack(visible + x, ROW, share(x) * m.limit);
         keep(level.trace, TRACED, 2 * PLANES, CHANNELS, y, visible);
         if (level.heat) {
             for (ptrdiff_t x = kept.first; x < end; x += LANES) store(visible + x, heat(load_pack<CHANNELS>(visible + x, ROW)));

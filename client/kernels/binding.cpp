@@ -120,9 +120,9 @@ private:
     const Kernels* kernels = nullptr;
     std::vector<std::vector<Tile>> tiles;
 
-    // Near-equal parts that start on whole vectors. No rounding depends on where rows are split.
+    // Near-equal parts that start on pairs of vectors. No rounding depends on where rows are split.
     static std::vector<Span> split(int size, int largest) {
-        const int count = (size + largest - 1) / largest, step = (size + count * WIDEST - 1) / (count * WIDEST) * WIDEST;
+        const int count = (size + largest - 1) / largest, step = padded((size + count - 1) / count);
         std::vector<Span> parts;
         for (int first = 0; first < size; first += step) parts.push_back({first, std::min(first + step, size)});
         return parts;
@@ -139,7 +139,7 @@ private:
 
     template <typename T, typename A>
     T* picture(const A& array, const char* name, int band) const {
-        return dense<T>(array, name, {halved(m.height, band), PLANES, halved(m.width, band)});
+        return dense<T>(array, name, {halved(m.height, band), PLANES * padded(halved(m.width, band))});
     }
 
     Level level(int band, const Optional& heat, const Optional& trace) const {
@@ -184,6 +184,7 @@ private:
 
 NB_MODULE(_native, module) {
     module.attr("PLANES") = PLANES;
+    module.attr("PAIR") = PAIR;
     module.attr("TILE_WIDTH") = TILE_WIDTH;
     module.attr("TRACED") = TRACED;
     module.def("instruction_sets", [] {

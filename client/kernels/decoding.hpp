@@ -1,7 +1,7 @@
-// From samples to centred code values at the size of the comparison: `stages/decoding.py`, a row at a time.
+// From samples to R'G'B' at the size of the comparison: `stages/decoding.py`, a row at a time.
 #pragma once
 
-#include "vector.hpp"
+#include "memory.hpp"
 
 namespace cvvdp {
 namespace {
@@ -19,17 +19,19 @@ INLINE V widen(const Sample* in) {
     else return __builtin_convertvector(__builtin_convertvector(samples, I), V);
 }
 
-template <typename Sample>
-INLINE void centre(const Sample* in, float* out, int count, V low, V high, V zero) {
-    const auto convert = [=](const Sample* from, float* to) { store(to, min(max(widen(from), low), high) - zero); };
+// Calls use(x, vector) until the row is covered. Nothing past the row is read, so the last vector may overlap.
+template <typename Sample, typename Use>
+INLINE void each_vector(const Sample* in, int count, ptrdiff_t ahead, Use use) {
     if (count < LANES) {
         Sample padded[LANES] = {};
         __builtin_memcpy(padded, in, count * sizeof(Sample));
-        return convert(padded, out);
+        return use(0, widen(padded));
     }
-#pragma GCC unroll 2
-    for (int x = 0; x < count - LANES; x += LANES) convert(in + x, out + x);
-    convert(in + count - LANES, out + count - LANES);  // nothing may be read past the row
+    for (ptrdiff_t x = 0; x < count - LANES; x += LANES) {
+        prefetch(in + x, ahead, 1);
+        use(x, widen(in + x));
+    }
+    use(count - LANES, widen(in + count - LANES));
 }
 
 // Where output sample `at` of a bilinear enlargement falls: after input sample `index`, by `fraction`.
@@ -65,7 +67,7 @@ public:
     }
 
     // Writes three rows, ROW apart.
-    STEP void row(int y, float* out) {
+    void row(int y, float* out) {
         const int width = columns.size(), stride = ROW;
         if (!d.resized) return source_row(y, out, stride);
         for (int k = 0; k < d.rows.taps; ++k) {
@@ -85,30 +87,29 @@ private:
     int held[2] = {-1, -1};  // which two rows of chroma are at hand, enlarged across
     float *line, *chroma, *wide = nullptr, *cache = nullptr, *cached = nullptr;
 
-    void read(int plane, int y, int first, int count, float* out) const {
+    // Calls use(x, centred code values) along a row of a plane.
+    template <typename Use>
+    INLINE void read(int plane, int y, int first, int count, Use use) const {
         const Plane& p = planes[plane];
         const char* in = p.data + y * p.stride + ptrdiff_t(first) * p.depth;
-        prefetch(in, 2 * p.stride, size_t(count) * p.depth);
         const V low = all(d.low[plane]), high = all(d.high[plane]), zero = all(d.zero[plane]);
-        if (p.depth == 1) centre(reinterpret_cast<const uint8_t*>(in), out, count, low, high, zero);
-        else if (p.depth == 2) centre(reinterpret_cast<const uint16_t*>(in), out, count, low, high, zero);
-        else centre(reinterpret_cast<const float*>(in), out, count, low, high, zero);
+        const auto centre = [&](ptrdiff_t x, V code) INLINED { use(x, min(max(code, low), high) - zero); };
+        const ptrdiff_t ahead = 2 * p.stride;
+        if (p.depth == 1) each_vector(reinterpret_cast<const uint8_t*>(in), count, ahead, centre);
+        else if (p.depth == 2) each_vector(reinterpret_cast<const uint16_t*>(in), count, ahead, centre);
+        else each_vector(reinterpret_cast<const float*>(in), count, ahead, centre);
     }
 
-    void source_row(int y, float* out, int stride) {
-        const int count = source.size(), apart = Arena::stride(count);
-        read(0, y, source.first, count, out);
-        if (d.step_y * d.step_x == 1) {
-            for (int plane = 1; plane < 3; ++plane) read(plane, y, source.first, count, out + plane * stride);
-            return;
-        }
+    STEP void source_row(int y, float* out, ptrdiff_t stride) {
+        const ptrdiff_t apart = Arena::stride(source.size());
         const Between down(y + d.phase_y, d.step_y);
         const float fraction = down.fraction, *above = chroma_row(down.index);
         const float* below = fraction > 0 ? chroma_row(down.index + 1) : above;
-        for (int x = 0; x < count; x += LANES) {
-            const Pack<2> first = load_pack<2>(above + x, apart);
-            store_pack(out + stride + x, stride, (load_pack<2>(below + x, apart) - first) * fraction + first);
-        }
+        const Pack<9> weights = spread<9>(d.to_rgb);
+        read(0, y, source.first, source.size(), [&, above, below, fraction, out, stride](ptrdiff_t x, V luma) INLINED {
+            const Pack<2> first = load_pack<2>(above + x, apart), rest = (load_pack<2>(below + x, apart) - first) * fraction + first;
+            store_pack(out + x, stride, mix(weights, {luma, rest[0], rest[1]}));
+        });
     }
 
     const float* chroma_row(int y) {
@@ -120,10 +121,10 @@ private:
         return rows;
     }
 
-    void enlarge_across(int plane, int y, float* out) const {
+    STEP void enlarge_across(int plane, int y, float* out) const {
         const int start = source.first + d.phase_x, first = most(start / d.step_x - 1, 0);
         const int count = least((source.end - 1 + d.phase_x) / d.step_x + 2, (d.width + d.step_x - 1) / d.step_x) - first;
-        read(plane, y, first, count, line);
+        read(plane, y, first, count, [to = line](ptrdiff_t x, V code) INLINED { store(to + x, code); });
         line[-1] = line[0];
         line[count] = line[count - 1];
         const float* in = line + (start / d.step_x - first);
@@ -132,7 +133,8 @@ private:
         } else if (d.step_x == 2) {
             for (int x = 0, end = source.size() + 1; 2 * x < end; x += LANES) {
                 const V middle = load(in + x) * 0.75f;
-                store_interleaved(out - start % 2 + 2 * x, middle + load(in + x - 1) * 0.25f, middle + load(in + x + 1) * 0.25f);
+                float* const to = out - start % 2 + 2 * x;
+                store_interleaved(to, to + LANES, middle + load(in + x - 1) * 0.25f, middle + load(in + x + 1) * 0.25f);
             }
         } else {
             for (int x = 0; x < source.size(); ++x) {

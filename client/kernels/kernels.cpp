@@ -44,7 +44,7 @@ void band(const Model& m, const Level& level, const Tile& tile, float* scratch) 
 
 // The base band is a few pixels, so its vectors run across channels and most lanes are idle.
 void base(const Model& m, const Level& level, double energy[CHANNELS]) {
-    const auto at = [&](int y, int plane, int x) { return level.input[(size_t(y) * PLANES + plane) * level.width + x]; };
+    const auto at = [&](int y, int plane, int x) { return level.input[level_offset(level.width, y, plane / CHANNELS, x - x % LANES) + plane % CHANNELS * LANES + x % LANES]; };
     float luminance[2];
     for (int side = 0; side < 2; ++side) {
         double sum = 0;

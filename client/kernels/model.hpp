@@ -30,16 +30,19 @@ struct Decoding {
     Resampling rows, columns;
 };
 
-// x^p for one p, as scale * 2^(p e) * m^p where x = m 2^e: two small tables for e, and a polynomial for m.
-// It covers 64 octaves from 2^lowest, at half the cost of a logarithm and an exponential; for p up to 4.5 it is good
-// to a few parts in a million.
+// scale * (unit * x)^p, as 2^(p e) * m^p where x = m 2^e: two small tables for e, and a polynomial for m.
+// It covers the 64 octaves below 2, at half the cost of a logarithm and an exponential; for p up to 4.5 it is good to
+// a part in a million.
 struct Power {
     static constexpr int DEGREE = 5;
+    static constexpr float LEAST = 0x1p-63f;
     float fine[WIDEST], coarse[WIDEST];  // by the low three bits of the exponent field, and by the next three
     float octaves[64];                   // their products, for vectors that cannot be permuted
-    float terms[DEGREE + 1];             // of the polynomial
-    float least, most;
+    float terms[DEGREE];                 // of the polynomial, but for the highest, which is 1
 };
+
+// Contrasts are carried in this unit, which puts them within a Power's range.
+constexpr float CONTRAST_UNIT = 0x1p40f;
 
 struct Row {  // log2 S against luminance, with room to load a whole vector from any knot
     float start[CHANNELS][KNOTS + WIDEST], rise[CHANNELS][KNOTS + WIDEST];
@@ -49,8 +52,10 @@ struct Model {
     int height, width, bands;
     Decoding sides[2];
     int transfer;
-    float curve[8], span[2], to_dkl[9], floor_dkl[3];
+    float curve[8], to_dkl[9], floor_dkl[3];
+    float span[2];      // of the light; for sRGB, of the signal
     Power curve_power;  // the last power of the sRGB curve; of the gamma and PQ curves, its fourth root
+    float to_knee;      // sRGB: scales the base of that power so that an octave starts at the knee
     int length;         // of the temporal filters
     const float* taps;  // [length][CHANNELS]
     float pyramid[5], luminance_floor, contrast_limit;
@@ -58,7 +63,7 @@ struct Model {
     float knot_origin, knot_density;
     float blur[BLUR_RADIUS + 1];  // from the centre outwards
     float epsilon, gain, cross[CHANNELS * CHANNELS], limit;
-    Power p, q[CHANNELS];
+    Power p, q[CHANNELS];  // in contrast units; p gives a share of the limit
     const float* heat_weights;  // [bands + 1][CHANNELS]
     const float* heat_gains;    // [bands + 1]
     float heat_norm;
@@ -90,12 +95,16 @@ struct Tile {  // is scored as a small picture: its kept part, and margins that 
 struct Level {
     int band, height, width;
     const Frames* frames;  // band 0
-    const float* input;    // other bands: [height][PLANES][width]
+    const float* input;    // other bands: [height] packed rows of PLANES, each of `padded(width)`
     float* energy;         // [column of tiles][height][CHANNELS]: the sum along each row
     float* coarser;        // the next band's input
     float* heat;           // [height][width], or null
     float* trace;          // [height][TRACED][width], or null
 };
+
+// Rows are read and written in pairs of vectors.
+constexpr int PAIR = 2 * WIDEST;
+static constexpr int padded(int width) { return (width + PAIR - 1) / PAIR * PAIR; }
 
 constexpr int TRACED = 2 * PLANES + CHANNELS;  // the level, its contrast, the visual difference
 

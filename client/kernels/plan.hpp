@@ -6,20 +6,10 @@
 
 namespace cvvdp {
 
-// `lowest` is a multiple of 8, less the exponent's bias.
-inline Power make_power(double p, int lowest) {
-    constexpr int count = Power::DEGREE + 1;
-    const auto bounded = [](double exponent) { return float(std::exp2(std::min(exponent, 90.0))); };
-    Power power = {};
-    power.least = std::ldexp(1.0f, lowest);
-    power.most = std::ldexp(1.0f, lowest + 63);
-    for (int i = 0; i < WIDEST; ++i) {
-        const int octave = lowest + i * 8 % 64;
-        power.fine[i] = bounded(p * (i % 8));
-        power.coarse[(octave + 127) / 8 % 8 + i / 8 * 8] = bounded(p * octave);
-    }
-    for (int i = 0; i < 64; ++i) power.octaves[i] = float(std::min(double(power.fine[i % 8]) * power.coarse[i / 8], 1e33));
+// Below 2^lowest it gives 0; that only holds within the top eight octaves.
+inline Power make_power(double p, double unit = 1, double scale = 1, int lowest = -7) {
     // Interpolate at Chebyshev nodes: divided differences, then multiplied out.
+    constexpr int count = Power::DEGREE + 1;
     double nodes[count], values[count], terms[count] = {};
     for (int i = 0; i < count; ++i) {
         nodes[i] = 1.5 + 0.5 * std::cos(std::acos(-1.0) * (i + 0.5) / count);
@@ -29,7 +19,15 @@ inline Power make_power(double p, int lowest) {
         for (int i = count - 1; i >= order; --i) values[i] = (values[i] - values[i - 1]) / (nodes[i] - nodes[i - order]);
     for (int i = count - 1; i >= 0; --i)
         for (int k = count - 1; k >= 0; --k) terms[k] = (k ? terms[k - 1] : values[i]) - terms[k] * nodes[i];
-    std::copy(terms, terms + count, power.terms);
+
+    Power power = {};
+    const double highest = std::abs(terms[Power::DEGREE]) < 1e-9 ? 1e-9 : terms[Power::DEGREE];  // a whole p has none
+    for (int k = 0; k < Power::DEGREE; ++k) power.terms[k] = float(terms[k] / highest);
+    for (int i = 0; i < WIDEST; ++i) {
+        power.fine[i] = i % 8 < lowest + 7 ? 0 : float(highest * std::pow(1 << i % 8, p));
+        power.coarse[i] = float(std::min(scale * std::pow(std::ldexp(unit * Power::LEAST, i % 8 * 8), p), 0x1p90));
+    }
+    for (int i = 0; i < 64; ++i) power.octaves[i] = float(double(power.fine[i % 8]) * power.coarse[i / 8]);
     return power;
 }
 
@@ -42,14 +40,7 @@ public:
         const auto scalar = [&](const char* name) { return Floats(plan, name, {1}).values[0]; };
         read_side(plan, 0, "test_");
         read_side(plan, 1, "ref_");
-        const int64_t transfer = Entry<int64_t>(plan, "transfer", {1}).values[0];
-        require(transfer >= SRGB && transfer <= LINEAR, "transfer", "is unknown");
-        m.transfer = int(transfer);
-        Floats(plan, "curve", {8}).into(m.curve);
-        m.curve_power = make_power(m.transfer == SRGB ? m.curve[3] : m.curve[m.transfer == PQ ? 4 : 0] / 4.0, -55);
-        Floats(plan, "span", {2}).into(m.span);
-        Floats(plan, "to_dkl", {3, 3}).into(m.to_dkl);
-        Floats(plan, "floor_dkl", {3}).into(m.floor_dkl);
+        read_display(plan);
 
         const Floats filters(plan, "taps", {CHANNELS, -1});
         m.length = filters.columns;
@@ -64,16 +55,16 @@ public:
         Floats(plan, "pyramid", {5}).into(m.pyramid);
         Floats(plan, "blur", {BLUR_RADIUS + 1}).into(m.blur);
         const auto q = Floats(plan, "mask_q", {CHANNELS}).values;
-        for (int c = 0; c < CHANNELS; ++c) m.q[c] = make_power(q[c], -23);
+        for (int c = 0; c < CHANNELS; ++c) m.q[c] = make_power(q[c], CONTRAST_UNIT);
         Floats(plan, "mask_cross", {CHANNELS, CHANNELS}).into(m.cross);
         m.luminance_floor = scalar("luminance_floor");
         m.contrast_limit = scalar("contrast_limit");
         m.knot_origin = scalar("knot_origin");
         m.knot_density = scalar("knot_density");
         m.epsilon = scalar("epsilon");
-        m.p = make_power(scalar("mask_p"), -23);
         m.gain = scalar("mask_gain");
         m.limit = scalar("mask_limit");
+        m.p = make_power(scalar("mask_p"), CONTRAST_UNIT, 1.0 / m.limit);
         m.heat_norm = scalar("heat_norm");
         heat_weights = Floats(plan, "band_heat_weights", {m.bands + 1, CHANNELS}).values;
         heat_gains = Floats(plan, "band_heat_gains", {m.bands + 1}).values;
@@ -125,6 +116,28 @@ private:
                 table.weight.push_back(weight.values[at]);
             }
         return {index.rows, target + WIDEST, table.index.data(), table.weight.data()};
+    }
+
+    void read_display(const nb::dict& plan) {
+        const int64_t transfer = Entry<int64_t>(plan, "transfer", {1}).values[0];
+        require(transfer >= SRGB && transfer <= LINEAR, "transfer", "is unknown");
+        m.transfer = int(transfer);
+        Entry<float>(plan, "curve", {8}).into(m.curve);
+        Entry<float>(plan, "span", {2}).into(m.span);
+        Entry<float>(plan, "to_dkl", {3, 3}).into(m.to_dkl);
+        Entry<float>(plan, "floor_dkl", {3}).into(m.floor_dkl);
+        if (m.transfer != SRGB) {
+            m.curve_power = make_power(m.curve[m.transfer == PQ ? 4 : 0] / 4.0);
+            return;
+        }
+        // The kernel's light is in units of the straight part's slope, and its power is 0 below the knee.
+        const double knee = m.curve[0], slope = m.curve[1], offset = m.curve[2], exponent = m.curve[3];
+        constexpr int octave = -4;
+        m.to_knee = float(std::exp2(octave) / (knee + offset));
+        m.curve_power = make_power(exponent, 1 / (m.to_knee * (1 + offset)), 1 / slope, octave);
+        for (float& weight : m.to_dkl) weight *= m.curve[1];
+        for (float& light : m.span)
+            light = float(light < knee * slope ? light / slope : std::min(std::pow(light, 1 / exponent) * (1 + offset) - offset, 1.0));
     }
 
     void read_sensitivity(const nb::dict& plan) {

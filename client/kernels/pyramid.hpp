@@ -1,48 +1,59 @@
 // Reduce and expand, on rows. See `stages/pyramid.py`.
 #pragma once
 
-#include "vector.hpp"
+#include "memory.hpp"
 
 namespace cvvdp {
 namespace {
 
-// N planes, from five rows of `width` to one of half that. `lines` are N rows to work in.
-template <int N>
-INLINE void reduce_rows(const float* k, const float* const (&in)[5], int width, bool odd_level, float* lines, float* out) {
-    const float k0 = k[0], k1 = k[1], k2 = k[2];
-    const auto weigh = [=](V a, V b, V c, V d, V e) { return (a + e) * k0 + (b + d) * k1 + c * k2; };
-    constexpr int ODD = ROW / 2 / WIDEST * WIDEST;  // a line holds its even samples, and from here its odd ones
-    const auto down = [&](ptrdiff_t at) { return weigh(load(in[0] + at), load(in[1] + at), load(in[2] + at), load(in[3] + at), load(in[4] + at)); };
-    for (ptrdiff_t x = 0; 2 * x < width; x += LANES)
-        EACH(i, N) {
-            float* even = lines + i * ROW + x;
-            store_apart(even, even + ODD, down(i * ROW + 2 * x), down(i * ROW + 2 * x + LANES));
+constexpr int ODD = ROW / 2 / WIDEST * WIDEST;  // a line holds its even samples, and from here its odd ones
+
+// Five packed rows into plain `lines`, without the outer weight. On the way, half a packed row at `wanted` is fetched.
+INLINE void reduce_down(const float* k, const float* const (&in)[5], int width, float* lines, const float* wanted) {
+    const float inner = k[1] / k[0], middle = k[2] / k[0];
+    const auto down = [&](ptrdiff_t at) INLINED {
+        return load(in[0] + at) + load(in[4] + at) + (load(in[1] + at) + load(in[3] + at)) * inner + load(in[2] + at) * middle;
+    };
+    for (ptrdiff_t x = 0; 2 * x < width; x += LANES) {
+        prefetch(wanted + x * CHANNELS, 0, CHANNELS * sizeof(V));
+        EACH(c, CHANNELS) {
+            float* even = lines + c * ROW + x;
+            const ptrdiff_t at = 2 * x * CHANNELS + c * LANES;
+            store_apart(even, even + ODD, down(at), down(at + CHANNELS * LANES));
         }
-    EACH(i, N) {
-        const auto at = [&](int x) -> float& { return lines[i * ROW + (x & 1) * ODD + (x >> 1)]; };
+    }
+}
+
+// Those lines into plain rows of half their `width`.
+INLINE void reduce_across(const float* k, float* lines, int width, bool odd_level, float* out) {
+    EACH(c, CHANNELS) {
+        const auto at = [&](int x) -> float& { return lines[c * ROW + (x & 1) * ODD + (x >> 1)]; };
         at(-1) = at(0);
         at(-2) = at(1);
         // The last column's edge term follows the parity of the level's height, as in the published metric.
-        const float edge = odd_level ? at(width - 1) * (k1 / k0) + at(width - 2) : at(width - 1);
+        const float edge = odd_level ? at(width - 1) * (k[1] / k[0]) + at(width - 2) : at(width - 1);
         at(width) = width % 2 ? 0 : edge;
         at(width + 1) = edge;
     }
+    const float outer = k[0] * k[0], inner = k[0] * k[1], middle = k[0] * k[2];
     for (ptrdiff_t x = 0; 2 * x < width; x += LANES)
-        EACH(i, N) {
-            const float *even = lines + i * ROW + x, *odd = even + ODD;
-            store(out + i * ROW + x, weigh(load(even - 1), load(odd - 1), load(even), load(odd), load(even + 1)));
+        EACH(c, CHANNELS) {
+            const float *even = lines + c * ROW + x, *odd = even + ODD;
+            store(out + c * ROW + x, (load(even - 1) + load(even + 1)) * outer + (load(odd - 1) + load(odd)) * inner + load(even) * middle);
         }
 }
 
+// N plain rows into a packed one. One weight of the even columns and that of the odd ones are left to `ExpandDown`.
 template <int N>
 INLINE void expand_across(const float* k, float* in, int count, float* out) {
-    const float outer = 2 * k[0], half = 2 * k[1], middle = 2 * k[2];
+    const float middle = k[2] / k[0];
     EACH(i, N) in[i * ROW - 1] = in[i * ROW], in[i * ROW + count] = in[i * ROW + count - 1];
-    for (int x = 0; x < count; x += LANES)
+    for (ptrdiff_t x = 0; x < count; x += LANES)
         EACH(i, N) {
             const float* p = in + i * ROW + x;
             const V left = load(p - 1), centre = load(p), right = load(p + 1);
-            store_interleaved(out + i * ROW + 2 * x, (left + right) * outer + centre * middle, (centre + right) * half);
+            float* const to = out + 2 * x * N + i * LANES;
+            store_interleaved(to, to + N * LANES, left + right + centre * middle, centre + right);
         }
 }
 
@@ -55,7 +66,8 @@ struct ExpandDown {
     ExpandDown(const float* k, int y, int coarse_height, const float* ring, size_t apart) {
         const auto row = [&](int i) { return ring + bound(i, 0, coarse_height - 1) % 3 * apart; };
         above = row(y / 2 - 1), centre = row(y / 2), below = row(y / 2 + 1);
-        outer = all(2 * k[0]), inner = all(2 * k[odd ? 1 : 2]);
+        const V across = (lane_numbers() & 1) != 0 ? all(2 * k[1]) : all(2 * k[0]);
+        outer = across * (2 * k[0]), inner = across * (2 * k[odd ? 1 : 2]);
     }
 
     // `from` less the expansion, which is one multiply-add for each weight.

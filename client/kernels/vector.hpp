@@ -1,4 +1,4 @@
-// Vectors of LANES floats, and the functions that the kernels need on them.
+// Vectors of LANES floats, and packs of them.
 //
 // This is compiled once for each instruction set, so everything has internal linkage and nothing instantiates a
 // standard template: the linker could otherwise give AVX code to a processor without it.
@@ -12,7 +12,8 @@
 #include <arm_neon.h>
 #endif
 
-#define INLINE inline __attribute__((always_inline))
+#define INLINED __attribute__((always_inline))
+#define INLINE inline INLINED
 #define STEP __attribute__((noinline))  // keeps its own registers, and its own line in a profile
 #define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); ++i)
 
@@ -72,28 +73,17 @@ INLINE void store_apart(float* even, float* odd, V a, V b) {
 #endif
 }
 
-// Stores a0 b0 a1 b1 ...
-INLINE void store_interleaved(float* p, V a, V b) {
+// Stores a0 b0 a1 b1 ... as two vectors.
+INLINE void store_interleaved(float* first, float* second, V a, V b) {
 #if defined(__AVX2__) && !defined(__AVX512F__)
     const V low = _mm256_unpacklo_ps(a, b), high = _mm256_unpackhi_ps(a, b);
-    store(p, _mm256_insertf128_ps(low, _mm256_castps256_ps128(high), 1));
-    store(p + LANES, _mm256_permute2f128_ps(low, high, 0x31));
+    store(first, _mm256_insertf128_ps(low, _mm256_castps256_ps128(high), 1));
+    store(second, _mm256_permute2f128_ps(low, high, 0x31));
 #else
     const I index = (lane_numbers() >> 1) + (lane_numbers() & 1) * LANES;
-    store(p, pick(a, b, index));
-    store(p + LANES, pick(a, b, index + LANES / 2));
+    store(first, pick(a, b, index));
+    store(second, pick(a, b, index + LANES / 2));
 #endif
-}
-
-// load(p + offset). A load that straddles two vectors costs double, so AVX2 shifts between loads at multiples of 4;
-// all but the two farthest, which balances the ports for loads and for arithmetic.
-template <int offset>
-INLINE V load_near(const float* p) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
-    constexpr int shift = offset & 3, base = offset - shift;
-    if constexpr (shift != 0 && offset > -5) return (V)_mm256_alignr_epi8((__m256i)load(p + base + 4), (__m256i)load(p + base), 4 * shift);
-#endif
-    return load(p + offset);
 }
 
 // table[index[i] mod LANES], in one instruction.
@@ -120,7 +110,9 @@ struct Lookup {
 
     INLINE V near(const float* table) const {
 #if defined(__AVX2__)
-        return permute(load(table + first), offset);
+        V window = load(table + first);
+        asm("" : "+v"(window));  // keeps the load apart: Zen permutes from memory at half the speed
+        return permute(window, offset);
 #else
         return far(table);
 #endif
@@ -186,137 +178,11 @@ INLINE Pack<N> spread(const float* values) {
     return result;
 }
 
-// For normal x > 0. With x = m 2^e and m within a factor of sqrt 2 of 1, log2 m is an odd series in (m - 1) / (m + 1).
-// The polynomials here and below are least-squares fits at Chebyshev nodes, finer than single precision.
-template <int N>
-INLINE Pack<N> log2(const Pack<N>& x) {
-    constexpr uint32_t root_half = 0x3f3504f3;
-    Pack<N> m, e;
-    EACH(i, N) {
-        const U shifted = (U)x[i] - root_half;
-        e[i] = __builtin_convertvector((I)shifted >> 23, V);
-        m[i] = (V)((shifted & 0x7fffff) + root_half);
-    }
-    const Pack<N> t = (m - 1.0f) / (m + 1.0f), s = t * t;
-    return (((s * 0.4311826651f + 0.5767411587f) * s + 0.9617984955f) * s + 2.885390081f) * t + e;
-}
+using Colour = Pack<3>;
 
-// 2^f - 1, for |f| up to a half.
-template <int N>
-INLINE Pack<N> exp2_less_one(const Pack<N>& f) {
-    const Pack<N> high = (f * 1.546144746e-4f + 1.339086735e-3f) * f + 9.618056670e-3f;
-    return (((high * f + 5.550357104e-2f) * f + 0.2402265092f) * f + 0.6931471880f) * f;
-}
-
-// For |x| below 126.
-template <int N>
-INLINE Pack<N> exp2(const Pack<N>& x) {
-    constexpr float rounder = 12582912.0f;  // adding 1.5 * 2^23 leaves the nearest integer in the low bits
-    const Pack<N> whole = x + rounder;
-    Pack<N> y = exp2_less_one(x - (whole - rounder)) + 1.0f;
-    EACH(i, N) y[i] = (V)((U)y[i] + ((U)whole[i] << 23));
-    return y;
-}
-
-template <int N, typename Exponent>
-INLINE Pack<N> power(const Pack<N>& x, const Exponent& p) { return exp2(clamp(log2(x) * p, -125, 125)); }
-
-INLINE float power(float x, float p) { return power(Pack<1>{all(x)}, p)[0][0]; }
-
-// A Power with its numbers spread over the lanes, so that each is an operand and not an instruction.
-class Raise {
-public:
-    Raise() = default;
-    explicit Raise(const Power& p)
-        : least(all(p.least)), most(all(p.most)), terms(spread<Power::DEGREE + 1>(p.terms)), power(&p),
-          fine(load(p.fine)), coarse(load(p.coarse)), fractions(fine * p.octaves[120 % 64]) {}
-
-    V least, most;
-
-    // For x from `least` to `most`; with `apart`, each vector has the next Raise of an array.
-    template <int apart = 0, int N>
-    INLINE Pack<N> of(const Pack<N>& x) const {
-        Pack<N> y = of_mantissa<apart>(x);
-        EACH(i, N) y[i] *= this[i * apart].octaves((I)x[i], false);
-        return y;
-    }
-
-    // For x from 2^-7 to under 2, which one table covers.
-    template <int N>
-    INLINE Pack<N> of_fraction(const Pack<N>& x) const {
-        Pack<N> y = of_mantissa<0>(x);
-        EACH(i, N) y[i] *= octaves((I)x[i], true);
-        return y;
-    }
-
-    float of(float x) const { return of(Pack<1>{all(x)})[0][0]; }
-
-private:
-    Pack<Power::DEGREE + 1> terms;
-    const Power* power;
-    V fine, coarse, fractions;
-
-    template <int apart, int N>
-    INLINE Pack<N> of_mantissa(const Pack<N>& x) const {
-        Pack<N> m, y;
-        EACH(i, N) m[i] = (V)(((I)x[i] & 0x7fffff) | 0x3f800000);
-        EACH(i, N) y[i] = this[i * apart].terms[Power::DEGREE];
-        EACH(k, Power::DEGREE) EACH(i, N) y[i] = y[i] * m[i] + this[i * apart].terms[Power::DEGREE - 1 - k];
-        return y;
-    }
-
-    INLINE V octaves(I bits, [[maybe_unused]] bool fraction) const {
-#if defined(__AVX2__)
-        return fraction ? permute(fractions, bits >> 23) : permute(fine, bits >> 23) * permute(coarse, bits >> 26);
-#else
-        V result = {};
-        EACH(i, LANES) result[i] = power->octaves[bits[i] >> 23 & 63];
-        return result;
-#endif
-    }
-};
-
-// Hands out rows from one buffer, each with room on both sides for edges and for a vector's overhang.
-// With no buffer, it only adds up their size.
-struct Arena {
-    static constexpr int PAD = 2 * WIDEST;
-    float* base;
-    size_t used = 0;
-
-    static constexpr int stride(int width) { return (width + WIDEST - 1) / WIDEST * WIDEST + 2 * PAD + WIDEST; }
-
-    float* rows(int count, int width = TILE_WIDTH + 2 * MARGIN) {
-        float* first = base ? base + used + PAD : nullptr;
-        used += size_t(count) * stride(width);
-        return first;
-    }
-};
-
-// From one of a tile's rows to the next. As a constant it makes every plane a fixed offset from one pointer.
-constexpr int ROW = Arena::stride(TILE_WIDTH + 2 * MARGIN);
-
-// Fetches the next row's input while this row's arithmetic goes on. Every loop asks for a few lines, in proportion to
-// its time, since a burst would stall on the queue of misses. The addresses are only hints, and may run past the end.
-struct Prefetcher {
-    static constexpr int LINES = 24;  // that all the loops together fetch, for each 8 pixels of a row
-    uintptr_t at = 0, step = 0;
-
-    void aim(const void* first, size_t bytes, int width) {
-        at = reinterpret_cast<uintptr_t>(first);
-        step = least(int(bytes * 8 / (LINES * width)) + 1, 64);
-    }
-
-    template <int share>
-    INLINE void fetch() {
-        constexpr int lines = share * LANES / 8;
-        EACH(i, lines) __builtin_prefetch(reinterpret_cast<const void*>(at + 64 * i), 0, 2);
-        at += step * lines;
-    }
-};
-
-INLINE void prefetch(const void* row, ptrdiff_t offset, size_t bytes) {
-    const uintptr_t first = reinterpret_cast<uintptr_t>(row) + offset;
-    for (size_t i = 0; i < bytes + 63; i += 64) __builtin_prefetch(reinterpret_cast<const void*>(first + i), 0, 2);
+INLINE Colour mix(const Pack<9>& matrix, const Colour& x, Colour sum = {}) {
+    EACH(k, 3) EACH(i, 3) sum[i] += x[k] * matrix[3 * i + k];
+    return sum;
 }
 
 }  // namespace

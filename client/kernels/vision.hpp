@@ -1,7 +1,7 @@
 // The per-pixel formulas of a band, on vectors. See `stages/sensitivity.py`, `masking.py` and `spatial.py`.
 #pragma once
 
-#include "vector.hpp"
+#include "powers.hpp"
 
 namespace cvvdp {
 namespace {
@@ -27,26 +27,20 @@ INLINE Channels log2_sensitivity(const Row& row, V position, int& first) {
 
 class Masking {
 public:
-    explicit Masking(const Model& m)
-        : p(m.p), q{Raise(m.q[0]), Raise(m.q[1]), Raise(m.q[2]), Raise(m.q[3])}, cross(spread<CHANNELS * CHANNELS>(m.cross)),
-          softness(all(1 / m.limit)), raised_zero(all(p.of(m.epsilon))), mask_zero(Channels{} + 1.0f) {
-        EACH(i, CHANNELS) EACH(c, CHANNELS) mask_zero[c] -= cross[i * CHANNELS + c] * q[i].of(m.epsilon);
+    explicit Masking(const Model& m) : cross(spread<CHANNELS * CHANNELS>(m.cross)), mask_zero(Channels{} + 1.0f) {
+        EACH(i, CHANNELS) EACH(c, CHANNELS)
+            mask_zero[c] -= cross[i * CHANNELS + c] * Raise(m.q[i])(m.epsilon / CONTRAST_UNIT);
     }
 
-    // D, from the maskers and |T - R|, each with epsilon added.
-    INLINE Channels operator()(const Channels& maskers, const Channels& difference) const {
-        const Channels strength = q->of<1>(min(maskers, p.most));
-        Channels mask = mask_zero;
-        EACH(i, CHANNELS) EACH(c, CHANNELS) mask[c] += strength[i] * cross[i * CHANNELS + c];
-        // The maximum keeps the subtraction apart from the product before it, so that equal sides give exactly 0.
-        const Channels raised = max(p.of(min(difference, p.most)), raised_zero) - raised_zero;
-        return raised / (raised * softness + mask);  // d D / (d + D) with D = N / M is N / (N / d + M)
+    // D as a share of its limit d, from each masker's power and from N / d, where N is the power of |T - R|.
+    INLINE Channels operator()(const Channels& strength, const Channels& raised) const {
+        Channels sum = raised + mask_zero;
+        EACH(i, CHANNELS) EACH(c, CHANNELS) sum[c] += strength[i] * cross[i * CHANNELS + c];
+        return raised / sum;  // with N / M before the limit, that is (N / d) / (N / d + M)
     }
 
 private:
-    Raise p, q[CHANNELS];
     Pack<CHANNELS * CHANNELS> cross;
-    V softness, raised_zero;
     Channels mask_zero;
 };
 

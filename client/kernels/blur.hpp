@@ -1,0 +1,57 @@
+// The masker's blur, on rows of one channel. See `stages/masking.py`.
+#pragma once
+
+#include "memory.hpp"
+
+namespace cvvdp {
+namespace {
+
+using BlurTaps = Pack<BLUR_RADIUS + 1>;  // from the centre outwards
+
+constexpr int TOGETHER = 4;  // rows that are blurred down at once, since they share most of their inputs
+constexpr int BLUR_ROWS = 2 * BLUR_RADIUS + TOGETHER;
+
+// load(p + offset). A load that straddles two vectors costs double, so AVX2 makes some from two others.
+template <int offset>
+INLINE V load_near(const float* p) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    if constexpr ((offset & 3) == 2) return _mm256_shuffle_ps(load(p + offset - 2), load(p + offset + 2), 0x4e);
+#endif
+    return load(p + offset);
+}
+
+template <int k, int N>
+INLINE void add_neighbours(Pack<N>& sum, const float* p, const BlurTaps& taps) {
+    EACH(i, N) sum[i] += (load_near<-k>(p + i * LANES) + load_near<k>(p + i * LANES)) * taps[k];
+}
+
+// Mirrors the edges of `in`, then blurs the columns `kept`.
+INLINE void blur_across(const BlurTaps& taps, float* in, int width, Span kept, float* out, Prefetcher& ahead) {
+    static_assert(BLUR_RADIUS == 6);
+    for (int k = 1; k <= BLUR_RADIUS; ++k) in[-k] = in[k], in[width - 1 + k] = in[width - 1 - k];
+    for (ptrdiff_t x = kept.first; x < kept.end; x += 3 * LANES) {
+        ahead.fetch<2>();
+        Pack<3> sum = load_pack<3>(in + x, LANES) * taps[0];
+        add_neighbours<4>(sum, in + x, taps);  // in this order, those that share a vector follow each other
+        add_neighbours<2>(sum, in + x, taps);
+        add_neighbours<6>(sum, in + x, taps);
+        add_neighbours<3>(sum, in + x, taps);
+        add_neighbours<5>(sum, in + x, taps);
+        add_neighbours<1>(sum, in + x, taps);
+        store_pack(out + x, LANES, sum);
+    }
+}
+
+// `bias` plus the blur, for the middle rows of `in`. Row i of them goes to out[vector][i][lane].
+INLINE void blur_down(const BlurTaps& taps, const float* const (&in)[BLUR_ROWS], Span at, V bias, float* out) {
+    for (ptrdiff_t x = at.first; x < at.end; x += LANES, out += TOGETHER * LANES) {
+        Pack<TOGETHER> sum = Pack<TOGETHER>{} + bias;
+        EACH(k, BLUR_RADIUS) EACH(i, TOGETHER)
+            sum[i] += (load(in[i + k] + x) + load(in[i + 2 * BLUR_RADIUS - k] + x)) * taps[BLUR_RADIUS - k];
+        EACH(i, TOGETHER) sum[i] += load(in[i + BLUR_RADIUS] + x) * taps[0];
+        store_pack(out, LANES, sum);
+    }
+}
+
+}  // namespace
+}  // namespace cvvdp

@@ -1,0 +1,62 @@
+// Where rows live, and how they reach the cache in time.
+#pragma once
+
+#include "vector.hpp"
+
+namespace cvvdp {
+namespace {
+
+// Hands out rows from one buffer, each with room on both sides for edges and for a vector's overhang.
+// With no buffer, it only adds up their size.
+struct Arena {
+    static constexpr int PAD = 2 * WIDEST;
+    float* base;
+    size_t used = 0;
+
+    static constexpr int stride(int width) { return (width + WIDEST - 1) / WIDEST * WIDEST + 2 * PAD + WIDEST; }
+
+    float* rows(int count, int width = TILE_WIDTH + 2 * MARGIN) {
+        float* first = base ? base + used + PAD : nullptr;
+        used += size_t(count) * stride(width);
+        return first;
+    }
+};
+
+// From one of a tile's rows to the next. As a constant it makes every plane a fixed offset from one pointer.
+constexpr int ROW = Arena::stride(TILE_WIDTH + 2 * MARGIN);
+
+// A packed row is [vector][channel][lane]: one stream for the processor to follow in place of four. Plain rows remain
+// where a step reads a pixel's neighbours to the left and right.
+constexpr int PACKED = CHANNELS * ROW;
+
+INLINE Pack<CHANNELS> load_packed(const float* row, ptrdiff_t x) { return load_pack<CHANNELS>(row + x * CHANNELS, LANES); }
+
+// Where a vector starts in a level, which is [height][side] packed rows.
+INLINE size_t level_offset(int width, int y, int side, int x) { return ((size_t(y) * 2 + side) * padded(width) + x) * CHANNELS; }
+
+// Fetches the next row's input while this row's arithmetic goes on. Every loop asks for a few lines, in proportion to
+// its time, since a burst would stall on the queue of misses. The addresses are only hints, and may run past the end.
+struct Prefetcher {
+    static constexpr int LINES = 18;  // that all the loops together fetch, for each 8 pixels of a row
+    uintptr_t at = 0, step = 0;
+
+    void aim(const void* first, size_t bytes, int width) {
+        at = reinterpret_cast<uintptr_t>(first);
+        step = least(int(bytes * 8 / (LINES * width)) + 1, 64);
+    }
+
+    template <int share>
+    INLINE void fetch() {
+        constexpr int lines = share * LANES / 8;
+        EACH(i, lines) __builtin_prefetch(reinterpret_cast<const void*>(at + 64 * i));
+        at += step * lines;
+    }
+};
+
+INLINE void prefetch(const void* row, ptrdiff_t offset, size_t bytes) {
+    const uintptr_t first = reinterpret_cast<uintptr_t>(row) + offset;
+    for (size_t i = 0; i < bytes; i += 64) __builtin_prefetch(reinterpret_cast<const void*>(first + i));
+}
+
+}  // namespace
+}  // namespace cvvdp
