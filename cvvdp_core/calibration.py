@@ -3,7 +3,6 @@
 The defaults are those of ColorVideoVDP 0.5.7 (Mantiuk, Hanji, Ashraf, Asano and Chapiro, 2024).
 """
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
@@ -70,6 +69,8 @@ class Calibration:
 
     def identity(self) -> str:
         """A name that changes with any value. Stored results carry it, so it must not change otherwise."""
+        import hashlib  # loading it is slow, and a plain score has no need of it
+
         values = np.concatenate([np.ravel(value) for _, value in self.items()]).astype("<f8")
         return hashlib.sha256(values.tobytes()).hexdigest()[:16]
 

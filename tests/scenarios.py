@@ -45,8 +45,8 @@ def _frame(random, coding, kind, scale):
     return tuple(planes)
 
 
-def scenario(seed, size=None):
-    """A Plan, and its pairs with the warm-up in front."""
+def scenario(seed, size=None, parameters=None, **viewing):
+    """A Plan, and its pairs with the warm-up in front. `parameters` change the calibration."""
     random = np.random.default_rng(seed)
     height, width = size or (_pick(random, _SIDES), _pick(random, _SIDES))
     display = replace(
@@ -60,6 +60,8 @@ def scenario(seed, size=None):
         if seed % 4
         else replace(DEFAULT, mask_p=np.array(1.7), mask_q=DEFAULT.mask_q * 0.8, beta_tch=np.array(3.0))
     )
+    display = replace(display, **viewing)
+    calibration = replace(calibration, **{name: np.array(value) for name, value in (parameters or {}).items()})
     test_size = (_pick(random, _SIDES), _pick(random, _SIDES)) if seed % 3 == 0 else (height, width)
     codings = _coding(random, *test_size), _coding(random, height, width)
     plan = make_plan(

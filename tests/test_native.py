@@ -1,21 +1,29 @@
 """The fused kernels against the torch core, for each instruction set; and the binding's checks."""
 
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from cvvdp_client import _native
-from cvvdp_client.engines.native import NativeEngine, Stream, Workspace, kernel_inputs
+from cvvdp_client.engines.native import NativeEngine, Stream, Workspace, _aligned_zeros, kernel_inputs
+from cvvdp_core.coding import Coding
+from cvvdp_core.plan import make_plan
+from cvvdp_core.presets import PRESETS
 from scenarios import assert_close, scenario
 from support import run_engine, run_torch
 
 SETS = _native.instruction_sets()
+EXPONENTS = [
+    {"mask_p": 0.1, "mask_q": [0.1, 0.5, 1.5, 4.5]},
+    {"mask_p": 2.0, "mask_q": [1.0, 2.0, 3.0, 4.0]},
+    {"mask_p": 4.5, "d_max": -2.0},
+    {"sensitivity_correction": -40.0, "d_max": 6.0},
+]
 
 
-@pytest.mark.parametrize("seed", range(100, 220))
-def test_matches_torch(seed):
-    plan, pairs = scenario(seed)
+def assert_matches_torch(plan, pairs):
     features, heat = run_torch(plan, pairs)
     for name in SETS:
         for tile in (None, (16, 32)):
@@ -25,8 +33,43 @@ def test_matches_torch(seed):
             assert_close(actual[1], heat, 1e-3)
 
 
+@pytest.mark.parametrize("seed", range(100, 220))
+def test_matches_torch(seed):
+    assert_matches_torch(*scenario(seed))
+
+
+@pytest.mark.parametrize("exponents", EXPONENTS)
+@pytest.mark.parametrize("seed", [1, 7])
+def test_exponents_to_their_limits(seed, exponents):
+    assert_matches_torch(*scenario(seed, (33, 70), exponents))
+
+
+@pytest.mark.parametrize("ppd", [0.5, 37.8, 75.4, 130, 2000])
+@pytest.mark.parametrize("seed", [5, 7, 14])
+def test_steep_sensitivity(seed, ppd):
+    assert_matches_torch(*scenario(seed, (33, 70), fixed_ppd=ppd))
+
+
+@pytest.mark.parametrize("exposure", [1e-3, 1.01, 40, 319, 320, 1e5])
+def test_srgb_clips_on_either_side_of_its_knee(exposure):
+    coding = Coding(32, 48, None)
+    plan = make_plan(coding, coding, replace(PRESETS["standard_fhd"], exposure=exposure), None)
+    test, ref = 1.2 * np.random.default_rng(0).random((2, 3, 32, 48), np.float32) ** 6 - 0.001
+    assert_matches_torch(plan, [(tuple(test), tuple(ref))])
+
+
 @pytest.mark.parametrize("name", SETS)
-@pytest.mark.parametrize(("seed", "size"), [(1, (300, 141)), (6, (203, 1990)), (8, (70, 960))])
+@pytest.mark.parametrize("exponents", EXPONENTS)
+def test_equal_sides_differ_by_exactly_nothing(name, exponents):
+    for seed in (1, 2, 4, 5, 8):
+        plan, pairs = scenario(seed, (33, 70), exponents)
+        with closing(NativeEngine(2, name)) as engine:
+            features, _ = run_engine(engine, replace(plan, test=plan.ref), [(ref, ref) for _, ref in pairs], heat=True)
+        assert np.abs(features).max() < 1e-17  # what is left of ε^½ − ε^½ in double precision
+
+
+@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize(("seed", "size"), [(1, (300, 141)), (6, (203, 1990)), (8, (70, 960)), (9, (270, 1950))])
 def test_bit_identical_for_any_thread_count(name, seed, size):
     plan, pairs = scenario(seed, size)
     results = []
@@ -72,6 +115,8 @@ def test_binding_checks_every_array():
         lambda: stream.finest(-1, pairs[0], 0, work),
         lambda: stream.finest(0, pairs[0], -1, work),
         lambda: kernels.tile_count(plan.bands),
+        lambda: kernels.level_size(0),
+        lambda: kernels.base(_aligned_zeros(work.levels[plan.bands].size + 1)[1:], None, None),
         lambda: kernels.remember(0, *pairs[0], stream._history[0], 0, plan.history + 1),
     ):
         with pytest.raises((ValueError, TypeError)):
@@ -89,6 +134,7 @@ def test_binding_checks_the_plan():
         ("ref_row_index", good["ref_row_index"] + 1),
         ("log2_sensitivity", np.zeros((9, 4, 32), np.float32)),
         ("mask_p", np.array([np.nan], np.float32)),
+        ("luminance_floor", np.array([1e-3], np.float32)),
         ("blur", np.ones(5, np.float32)),
         ("curve", None),
     ]

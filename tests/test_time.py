@@ -123,6 +123,15 @@ def test_a_shift_is_noticed_and_can_be_removed(native, shift):
     assert (aligned.shift, aligned.jod) == (shift, native.score(TEST[common], REF[common], fps=30).jod)
 
 
+@pytest.mark.parametrize(("length", "still"), [(32, 0), (33, 0), (64, 0), (75, 66)])
+@pytest.mark.parametrize("shift", [-8, 2])
+def test_a_shift_is_noticed_anywhere_in_a_long_clip(native, length, still, shift):
+    frames = np.random.default_rng(0).integers(0, 256, (length + 16, 16, 16, 3), np.uint8)
+    frames[: still + 8] = frames[0]
+    warnings = native.score(frames[8 - shift :][:length], frames[8:][:length], fps=30).warnings
+    assert len(warnings) == 1 and f"{shift:+d} frames" in warnings[0]
+
+
 def test_still_or_unrelated_clips_do_not_look_shifted(native):
     noise = np.random.default_rng(0).integers(0, 256, (2, 20, 32, 48, 3), np.uint8)
     for test, ref in ((TEST[[0] * 20], REF[[0] * 20]), noise):

@@ -2,8 +2,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-PAIR: int
-PLANES: int
 TILE_WIDTH: int
 TRACED: int
 
@@ -15,6 +13,7 @@ class Kernels:
     ) -> None: ...
     def tile_count(self, band: int) -> int: ...
     def tile_columns(self, band: int) -> int: ...
+    def level_size(self, band: int) -> int: ...
     def history_size(self, tile: int) -> int: ...
     def remember(
         self,

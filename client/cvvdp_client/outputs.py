@@ -1,7 +1,6 @@
 """Writing files so that each is either whole or untouched."""
 
 import os
-import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -33,7 +32,7 @@ def atomic(path: Path) -> Iterator[Path]:
             return
         target = path.resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
-        temporary = target.with_name(f".cvvdp-{secrets.token_hex(6)}.part")
+        temporary = target.with_name(f".cvvdp-{os.urandom(6).hex()}.part")
         try:
             yield temporary
             temporary.replace(target)

@@ -46,18 +46,21 @@ float* scratch(size_t size) {
 
 class Engine {
 public:
-    Engine(const nb::dict& numbers, const std::string& set, int tile_height, int tile_width) : plan(numbers), m(plan.m) {
+    Engine(const nb::dict& numbers, const std::string& set, int tile_height, int tile_width)
+        : plan(numbers), m(plan.m) {
         for (const auto& [name, candidate] : supported())
             if (name == set) kernels = candidate;
         require(kernels, set, "is not an instruction set of this processor");
-        require(std::min(tile_height, tile_width) >= MARGIN && tile_height <= 1 << 16 && tile_width <= TILE_WIDTH, "the tile size", "is out of range");
+        require(std::min(tile_height, tile_width) >= MARGIN && tile_height <= 1 << 16 && tile_width <= TILE_WIDTH,
+                "the tile size", "is out of range");
         for (int band = 0; band < m.bands; ++band) {
             const int height = halved(m.height, band), width = halved(m.width, band);
             auto& level = tiles.emplace_back();
-            for (const Span rows : split(height, band ? height : tile_height)) {
+            for (const Span rows : split(height, band ? height : tile_height, WIDEST)) {
                 int column = 0;
-                for (const Span columns : split(width, tile_width))
-                    level.push_back({widened(rows, height, BLUR_RADIUS + 4), widened(columns, width, MARGIN), rows, columns, column++});
+                for (const Span columns : split(width, tile_width, 2 * WIDEST))  // whole vectors in the next level too
+                    level.push_back({widened(rows, height, BLUR_RADIUS + 4), widened(columns, width, MARGIN), rows,
+                                     columns, column++});
             }
         }
     }
@@ -69,6 +72,11 @@ public:
 
     int64_t history_size(int index) const { return int64_t(kernels->history_size(m, tile(0, index))); }
 
+    int64_t level_size(int band) const {
+        require(band >= 1 && band <= m.bands, "band", "is out of range");
+        return int64_t(halved(m.height, band)) * PLANES * padded(halved(m.width, band));
+    }
+
     int tile_columns(int band) const { return tile(band, tile_count(band) - 1).column + 1; }
 
     void remember(int index, const std::array<Array, 3>& test, const std::array<Array, 3>& ref, const Output& history,
@@ -79,7 +87,8 @@ public:
     }
 
     void finest(int index, const std::array<Array, 3>& test, const std::array<Array, 3>& ref, const Output& history,
-                  int64_t position, const Output& coarser, const Output& energy, const Optional& heat, const Optional& trace) const {
+                int64_t position, const Output& coarser, const Output& energy, const Optional& heat,
+                const Optional& trace) const {
         const Frames input = frames(index, test, ref, history, position, 0);
         Level finest = level(0, heat, trace);
         finest.frames = &input;
@@ -88,7 +97,8 @@ public:
         run(finest, index);
     }
 
-    void band(int band, int index, const Array& input, const Output& coarser, const Output& energy, const Optional& heat, const Optional& trace) const {
+    void band(int band, int index, const Array& input, const Output& coarser, const Output& energy,
+              const Optional& heat, const Optional& trace) const {
         require(band >= 1 && band < m.bands, "band", "is out of range");
         Level middle = level(band, heat, trace);
         middle.input = picture<const float>(input, "level", band);
@@ -120,9 +130,9 @@ private:
     const Kernels* kernels = nullptr;
     std::vector<std::vector<Tile>> tiles;
 
-    // Near-equal parts that start on pairs of vectors. No rounding depends on where rows are split.
-    static std::vector<Span> split(int size, int largest) {
-        const int count = (size + largest - 1) / largest, step = padded((size + count - 1) / count);
+    // Near-equal parts that start on multiples of `unit`. No rounding depends on where rows are split.
+    static std::vector<Span> split(int size, int largest, int unit) {
+        const int count = (size + largest - 1) / largest, step = (size + count * unit - 1) / (count * unit) * unit;
         std::vector<Span> parts;
         for (int first = 0; first < size; first += step) parts.push_back({first, std::min(first + step, size)});
         return parts;
@@ -139,11 +149,14 @@ private:
 
     template <typename T, typename A>
     T* picture(const A& array, const char* name, int band) const {
-        return dense<T>(array, name, {halved(m.height, band), PLANES * padded(halved(m.width, band))});
+        T* const data = dense<T>(array, name, {level_size(band)});
+        require(reinterpret_cast<uintptr_t>(data) % (WIDEST * sizeof(float)) == 0, name, "is not aligned");
+        return data;
     }
 
     Level level(int band, const Optional& heat, const Optional& trace) const {
-        Level result = {band, halved(m.height, band), halved(m.width, band), nullptr, nullptr, nullptr, nullptr, nullptr, nullptr};
+        Level result = {
+            band, halved(m.height, band), halved(m.width, band), nullptr, nullptr, nullptr, nullptr, nullptr, nullptr};
         if (heat) result.heat = dense<float>(*heat, "heat", {result.height, result.width});
         if (trace) result.trace = dense<float>(*trace, "trace", {result.height, TRACED, result.width});
         return result;
@@ -153,7 +166,8 @@ private:
         const auto type = array.dtype();
         const bool known = type == nb::dtype<uint8_t>() || type == nb::dtype<uint16_t>() || type == nb::dtype<float>();
         require(known, "a plane", "has the wrong dtype");
-        require(array.ndim() == 2 && array.shape(0) == size_t(height) && array.shape(1) == size_t(width), "a plane", "has the wrong shape");
+        require(array.ndim() == 2 && array.shape(0) == size_t(height) && array.shape(1) == size_t(width), "a plane",
+                "has the wrong shape");
         require(width == 1 || array.stride(1) == 1, "a plane", "has the wrong strides");
         const int depth = int(array.itemsize());
         require(reinterpret_cast<uintptr_t>(array.data()) % depth == 0, "a plane", "is not aligned");
@@ -168,7 +182,8 @@ private:
             for (int i = 0; i < 3; ++i) {
                 const Decoding& d = m.sides[side];
                 const int down = i ? d.step_y : 1, across = i ? d.step_x : 1;
-                result.planes[side][i] = plane((side ? ref : test)[i], (d.height + down - 1) / down, (d.width + across - 1) / across);
+                result.planes[side][i] =
+                    plane((side ? ref : test)[i], (d.height + down - 1) / down, (d.width + across - 1) / across);
             }
         return result;
     }
@@ -183,8 +198,6 @@ private:
 }  // namespace
 
 NB_MODULE(_native, module) {
-    module.attr("PLANES") = PLANES;
-    module.attr("PAIR") = PAIR;
     module.attr("TILE_WIDTH") = TILE_WIDTH;
     module.attr("TRACED") = TRACED;
     module.def("instruction_sets", [] {
@@ -196,12 +209,16 @@ NB_MODULE(_native, module) {
     const auto exact = [](const char* name) { return nb::arg(name).noconvert(); };
     const auto heat = "heat"_a.noconvert().none(), trace = "trace"_a.noconvert().none();
     nb::class_<Engine>(module, "Kernels")
-        .def(nb::init<const nb::dict&, const std::string&, int, int>(), "plan"_a, "instruction_set"_a, "tile_height"_a, "tile_width"_a)
+        .def(nb::init<const nb::dict&, const std::string&, int, int>(), "plan"_a, "instruction_set"_a, "tile_height"_a,
+             "tile_width"_a)
         .def("tile_count", &Engine::tile_count, "band"_a)
         .def("tile_columns", &Engine::tile_columns, "band"_a)
+        .def("level_size", &Engine::level_size, "band"_a)
         .def("history_size", &Engine::history_size, "tile"_a)
-        .def("remember", &Engine::remember, "tile"_a, exact("test"), exact("ref"), exact("history"), "position"_a, "repeats"_a)
-        .def("finest", &Engine::finest, "tile"_a, exact("test"), exact("ref"), exact("history"), "position"_a, exact("coarser"), exact("energy"), heat, trace)
+        .def("remember", &Engine::remember, "tile"_a, exact("test"), exact("ref"), exact("history"), "position"_a,
+             "repeats"_a)
+        .def("finest", &Engine::finest, "tile"_a, exact("test"), exact("ref"), exact("history"), "position"_a,
+             exact("coarser"), exact("energy"), heat, trace)
         .def("band", &Engine::band, "band"_a, "tile"_a, exact("level"), exact("coarser"), exact("energy"), heat, trace)
         .def("base", &Engine::base, exact("level"), heat, trace)
         .def("add_expanded", &Engine::add_expanded, "band"_a, exact("coarse"), exact("fine"));

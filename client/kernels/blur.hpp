@@ -42,14 +42,14 @@ INLINE void blur_across(const BlurTaps& taps, float* in, int width, Span kept, f
     }
 }
 
-// `bias` plus the blur, for the middle rows of `in`. Row i of them goes to out[vector][i][lane].
+// `bias` plus the blur, for the middle rows of `in`. They go to the same columns of `out`, PACKED apart.
 INLINE void blur_down(const BlurTaps& taps, const float* const (&in)[BLUR_ROWS], Span at, V bias, float* out) {
-    for (ptrdiff_t x = at.first; x < at.end; x += LANES, out += TOGETHER * LANES) {
+    for (ptrdiff_t x = at.first; x < at.end; x += LANES) {
         Pack<TOGETHER> sum = Pack<TOGETHER>{} + bias;
         EACH(k, BLUR_RADIUS) EACH(i, TOGETHER)
             sum[i] += (load(in[i + k] + x) + load(in[i + 2 * BLUR_RADIUS - k] + x)) * taps[BLUR_RADIUS - k];
         EACH(i, TOGETHER) sum[i] += load(in[i + BLUR_RADIUS] + x) * taps[0];
-        store_pack(out, LANES, sum);
+        store_pack(out + x, PACKED, sum);
     }
 }
 

@@ -1,6 +1,7 @@
 // From samples to R'G'B' at the size of the comparison: `stages/decoding.py`, a row at a time.
 #pragma once
 
+#include "lookup.hpp"
 #include "memory.hpp"
 
 namespace cvvdp {
@@ -9,8 +10,10 @@ namespace {
 template <typename Sample>
 INLINE V widen(const Sample* in) {
 #if defined(__AVX2__) && !defined(__AVX512F__)  // GCC would go by halves
-    if constexpr (sizeof(Sample) == 1) return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)in)));
-    if constexpr (sizeof(Sample) == 2) return _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)in)));
+    if constexpr (sizeof(Sample) == 1)
+        return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)in)));
+    if constexpr (sizeof(Sample) == 2)
+        return _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)in)));
 #endif
     typedef Sample Samples __attribute__((vector_size(sizeof(Sample) * LANES)));
     Samples samples;
@@ -107,7 +110,8 @@ private:
         const float* below = fraction > 0 ? chroma_row(down.index + 1) : above;
         const Pack<9> weights = spread<9>(d.to_rgb);
         read(0, y, source.first, source.size(), [&, above, below, fraction, out, stride](ptrdiff_t x, V luma) INLINED {
-            const Pack<2> first = load_pack<2>(above + x, apart), rest = (load_pack<2>(below + x, apart) - first) * fraction + first;
+            const Pack<2> first = load_pack<2>(above + x, apart),
+                          rest = (load_pack<2>(below + x, apart) - first) * fraction + first;
             store_pack(out + x, stride, mix(weights, {luma, rest[0], rest[1]}));
         });
     }
@@ -116,14 +120,16 @@ private:
         y = bound(y, 0, (d.height - 1) / d.step_y);
         const int apart = Arena::stride(source.size());
         float* rows = chroma + y % 2 * 2 * apart;
-        for (int plane = 1; plane < 3 && held[y % 2] != y; ++plane) enlarge_across(plane, y, rows + (plane - 1) * apart);
+        for (int plane = 1; plane < 3 && held[y % 2] != y; ++plane)
+            enlarge_across(plane, y, rows + (plane - 1) * apart);
         held[y % 2] = y;
         return rows;
     }
 
     STEP void enlarge_across(int plane, int y, float* out) const {
         const int start = source.first + d.phase_x, first = most(start / d.step_x - 1, 0);
-        const int count = least((source.end - 1 + d.phase_x) / d.step_x + 2, (d.width + d.step_x - 1) / d.step_x) - first;
+        const int count =
+            least((source.end - 1 + d.phase_x) / d.step_x + 2, (d.width + d.step_x - 1) / d.step_x) - first;
         read(plane, y, first, count, [to = line](ptrdiff_t x, V code) INLINED { store(to + x, code); });
         line[-1] = line[0];
         line[count] = line[count - 1];
@@ -158,8 +164,7 @@ private:
                 I index;
                 __builtin_memcpy(&index, d.columns.index + at, sizeof index);
                 index -= source.first;
-                const Lookup lookup(index, index[0]);
-                EACH(i, 3) sum[i] += lookup(wide + i * apart) * load(d.columns.weight + at);
+                sum = Window<3>(wide, apart, index[0])(index) * load(d.columns.weight + at) + sum;
             }
             store_pack(out + x, stride, sum);
         }

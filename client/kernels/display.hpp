@@ -24,7 +24,8 @@ public:
                 return max(last.of_large(v * to_knee + shift), v);  // the curve is above the line
             });
         case GAMMA:
-            return through(rows, width, ahead, [&](const Colour& v) { return fourth(last(max(min(v, 1.0f), Power::LEAST))); });
+            return through(rows, width, ahead,
+                           [&](const Colour& v) { return fourth(last(max(min(v, 1.0f), Power::LEAST))); });
         case PQ:
             return through(rows, width, ahead, [&](const Colour& v) {
                 // The roundings of t and of its product grow 700 times, and are part of the published scores.
@@ -33,12 +34,13 @@ public:
                 return fourth(last(max((t - c[1]) / (max(t * -c[3], -c[3]) + c[2]), Power::LEAST))) * c[5];
             });
         case HLG:
-            return through(rows, width, ahead, [&, knee = exp2(Pack<1>{c[0] * c[2] * log2_e})[0]](const Colour& signal) {
-                const Colour v = clamp(signal, 0, 1), lower = min(v, c[0]);
-                const Colour scene = lower * lower * c[1] + max(exp2(v * (c[2] * log2_e)) - knee, 0.0f) * c[3];
-                const Pack<1> luminance = {scene[0] * c[5] + scene[1] * c[6] + scene[2] * c[7]};
-                return scene * power(max(luminance, tiny), c[4])[0];
-            });
+            return through(
+                rows, width, ahead, [&, knee = exp2(Pack<1>{c[0] * c[2] * log2_e})[0]](const Colour& signal) {
+                    const Colour v = clamp(signal, 0, 1), lower = min(v, c[0]);
+                    const Colour scene = lower * lower * c[1] + max(exp2(v * (c[2] * log2_e)) - knee, 0.0f) * c[3];
+                    const Pack<1> luminance = {scene[0] * c[5] + scene[1] * c[6] + scene[2] * c[7]};
+                    return scene * power(max(luminance, tiny), c[4])[0];
+                });
         default:
             return through(rows, width, ahead, [&](const Colour& v) { return min(v, ceiling); });
         }

@@ -44,7 +44,10 @@ void band(const Model& m, const Level& level, const Tile& tile, float* scratch) 
 
 // The base band is a few pixels, so its vectors run across channels and most lanes are idle.
 void base(const Model& m, const Level& level, double energy[CHANNELS]) {
-    const auto at = [&](int y, int plane, int x) { return level.input[level_offset(level.width, y, plane / CHANNELS, x - x % LANES) + plane % CHANNELS * LANES + x % LANES]; };
+    const auto at = [&](int y, int plane, int x) {
+        return level.input[level_offset(level.width, y, plane / CHANNELS, x - x % LANES) + plane % CHANNELS * LANES +
+                           x % LANES];
+    };
     float luminance[2];
     for (int side = 0; side < 2; ++side) {
         double sum = 0;
@@ -52,8 +55,8 @@ void base(const Model& m, const Level& level, double energy[CHANNELS]) {
             for (int x = 0; x < level.width; ++x) sum += __builtin_fmaxf(at(y, side * CHANNELS, x), m.luminance_floor);
         luminance[side] = float(sum / level.height / level.width);
     }
-    int first = 0;
-    const Channels s = exp2(log2_sensitivity(m.rows[level.band], knot_position(m, Pack<1>{all(luminance[1])})[0], first));
+    Sensitivity sensitivity(m, level.band);
+    const Channels s = sensitivity.at(sensitivity.position(Pack<1>{all(luminance[1])})[0]);
     const Heat heat(m, level.band);
     for (int y = 0; y < level.height; ++y)
         for (int x = 0; x < level.width; ++x) {
@@ -68,7 +71,8 @@ void base(const Model& m, const Level& level, double energy[CHANNELS]) {
                 energy[c] += double(difference[c]) * (double(difference[c]) + 2 * m.epsilon);
             }
             if (level.heat) level.heat[size_t(y) * level.width + x] = heat(spread<CHANNELS>(difference))[0];
-            for (int i = 0; level.trace && i < TRACED; ++i) level.trace[(size_t(y) * TRACED + i) * level.width + x] = values[i];
+            for (int i = 0; level.trace && i < TRACED; ++i)
+                level.trace[(size_t(y) * TRACED + i) * level.width + x] = values[i];
         }
 }
 

@@ -29,15 +29,36 @@ constexpr int ROW = Arena::stride(TILE_WIDTH + 2 * MARGIN);
 // where a step reads a pixel's neighbours to the left and right.
 constexpr int PACKED = CHANNELS * ROW;
 
-INLINE Pack<CHANNELS> load_packed(const float* row, ptrdiff_t x) { return load_pack<CHANNELS>(row + x * CHANNELS, LANES); }
+INLINE Pack<CHANNELS> load_packed(const float* row, ptrdiff_t x) {
+    return load_pack<CHANNELS>(row + x * CHANNELS, LANES);
+}
 
-// Where a vector starts in a level, which is [height][side] packed rows.
-INLINE size_t level_offset(int width, int y, int side, int x) { return ((size_t(y) * 2 + side) * padded(width) + x) * CHANNELS; }
+// Where a vector starts in a level.
+INLINE size_t level_offset(int width, int y, int side, int x) {
+    return ((size_t(y) * 2 + side) * padded(width) + x) * CHANNELS;
+}
+
+// Stores to an aligned address without first fetching it. Other threads see that only after `end_streaming`.
+INLINE void stream(float* p, V x) {
+#if defined(__AVX512F__)
+    _mm512_stream_ps(p, x);
+#elif defined(__AVX2__)
+    _mm256_stream_ps(p, x);
+#else
+    store(p, x);
+#endif
+}
+
+INLINE void end_streaming() {
+#if defined(__AVX2__)
+    _mm_sfence();
+#endif
+}
 
 // Fetches the next row's input while this row's arithmetic goes on. Every loop asks for a few lines, in proportion to
 // its time, since a burst would stall on the queue of misses. The addresses are only hints, and may run past the end.
 struct Prefetcher {
-    static constexpr int LINES = 18;  // that all the loops together fetch, for each 8 pixels of a row
+    static constexpr int LINES = 14;  // that the loops together fetch for each 8 pixels, in every row alike
     uintptr_t at = 0, step = 0;
 
     void aim(const void* first, size_t bytes, int width) {

@@ -44,8 +44,13 @@ struct Power {
 // Contrasts are carried in this unit, which puts them within a Power's range.
 constexpr float CONTRAST_UNIT = 0x1p40f;
 
-struct Row {  // log2 S against luminance, with room to load a whole vector from any knot
-    float start[CHANNELS][KNOTS + WIDEST], rise[CHANNELS][KNOTS + WIDEST];
+// S against luminance. Between two knots it is middle * 2^(rise f), for f from -1/2 to 1/2 of the way. That power is a
+// polynomial in rise * f, squared `squarings` times where S is steep.
+struct Row {
+    static constexpr int DEGREE = 4;
+    float intervals[2 * CHANNELS][KNOTS + WIDEST];  // middles, then rises; a whole vector can be loaded from any knot
+    float terms[DEGREE];                            // the rises are scaled so that the highest is 1
+    int squarings;
 };
 
 struct Model {
@@ -95,16 +100,15 @@ struct Tile {  // is scored as a small picture: its kept part, and margins that 
 struct Level {
     int band, height, width;
     const Frames* frames;  // band 0
-    const float* input;    // other bands: [height] packed rows of PLANES, each of `padded(width)`
+    const float* input;    // other bands
     float* energy;         // [column of tiles][height][CHANNELS]: the sum along each row
     float* coarser;        // the next band's input
     float* heat;           // [height][width], or null
     float* trace;          // [height][TRACED][width], or null
 };
 
-// Rows are read and written in pairs of vectors.
-constexpr int PAIR = 2 * WIDEST;
-static constexpr int padded(int width) { return (width + PAIR - 1) / PAIR * PAIR; }
+// A level is [height][side] packed rows of this width, since rows are read in pairs of vectors from any vector.
+static constexpr int padded(int width) { return (width + WIDEST - 1) / WIDEST * WIDEST + WIDEST; }
 
 constexpr int TRACED = 2 * PLANES + CHANNELS;  // the level, its contrast, the visual difference
 

@@ -2,34 +2,9 @@
 #pragma once
 
 #include "checks.hpp"
-#include "model.hpp"
+#include "fits.hpp"
 
 namespace cvvdp {
-
-// Below 2^lowest it gives 0; that only holds within the top eight octaves.
-inline Power make_power(double p, double unit = 1, double scale = 1, int lowest = -7) {
-    // Interpolate at Chebyshev nodes: divided differences, then multiplied out.
-    constexpr int count = Power::DEGREE + 1;
-    double nodes[count], values[count], terms[count] = {};
-    for (int i = 0; i < count; ++i) {
-        nodes[i] = 1.5 + 0.5 * std::cos(std::acos(-1.0) * (i + 0.5) / count);
-        values[i] = std::pow(nodes[i], p);
-    }
-    for (int order = 1; order < count; ++order)
-        for (int i = count - 1; i >= order; --i) values[i] = (values[i] - values[i - 1]) / (nodes[i] - nodes[i - order]);
-    for (int i = count - 1; i >= 0; --i)
-        for (int k = count - 1; k >= 0; --k) terms[k] = (k ? terms[k - 1] : values[i]) - terms[k] * nodes[i];
-
-    Power power = {};
-    const double highest = std::abs(terms[Power::DEGREE]) < 1e-9 ? 1e-9 : terms[Power::DEGREE];  // a whole p has none
-    for (int k = 0; k < Power::DEGREE; ++k) power.terms[k] = float(terms[k] / highest);
-    for (int i = 0; i < WIDEST; ++i) {
-        power.fine[i] = i % 8 < lowest + 7 ? 0 : float(highest * std::pow(1 << i % 8, p));
-        power.coarse[i] = float(std::min(scale * std::pow(std::ldexp(unit * Power::LEAST, i % 8 * 8), p), 0x1p90));
-    }
-    for (int i = 0; i < 64; ++i) power.octaves[i] = float(double(power.fine[i % 8]) * power.coarse[i / 8]);
-    return power;
-}
 
 class Plan {
 public:
@@ -46,7 +21,8 @@ public:
         m.length = filters.columns;
         require(m.length <= 4096 && m.length % 2, "taps", "must be of odd length, and not absurd");
         for (auto row = filters.values.begin(); row != filters.values.end(); row += m.length)
-            for (int k = 0; k < m.length; ++k) require(std::abs(row[k] - row[m.length - 1 - k]) < 1e-7, "taps", "is not symmetric");
+            for (int k = 0; k < m.length; ++k)
+                require(std::abs(row[k] - row[m.length - 1 - k]) < 1e-7, "taps", "is not symmetric");
         for (int k = 0; k < m.length; ++k)
             for (int c = 0; c < CHANNELS; ++c) taps.push_back(filters.values[c * m.length + k]);
         m.taps = taps.data();
@@ -61,6 +37,8 @@ public:
         m.contrast_limit = scalar("contrast_limit");
         m.knot_origin = scalar("knot_origin");
         m.knot_density = scalar("knot_density");
+        require(m.luminance_floor > 1.001f * std::exp2(m.knot_origin), "luminance_floor",
+                "must be above the first knot");
         m.epsilon = scalar("epsilon");
         m.gain = scalar("mask_gain");
         m.limit = scalar("mask_limit");
@@ -103,7 +81,8 @@ private:
     }
 
     // Sets `target` if it is 0, and else must agree with it. Rows are padded so that whole vectors can be read.
-    static Resampling read_table(const nb::dict& plan, const std::string& prefix, int source, int& target, Table& table) {
+    static Resampling read_table(const nb::dict& plan, const std::string& prefix, int source, int& target,
+                                 Table& table) {
         const Entry<int64_t> index(plan, prefix + "index", {-1, target ? target : -1});
         const Entry<float> weight(plan, prefix + "weight", {index.rows, index.columns});
         target = index.columns;
@@ -137,7 +116,8 @@ private:
         m.curve_power = make_power(exponent, 1 / (m.to_knee * (1 + offset)), 1 / slope, octave);
         for (float& weight : m.to_dkl) weight *= m.curve[1];
         for (float& light : m.span)
-            light = float(light < knee * slope ? light / slope : std::min(std::pow(light, 1 / exponent) * (1 + offset) - offset, 1.0));
+            light = float(light < knee * slope ? light / slope
+                                               : std::min(std::pow(light, 1 / exponent) * (1 + offset) - offset, 1.0));
     }
 
     void read_sensitivity(const nb::dict& plan) {
@@ -145,14 +125,8 @@ private:
         m.bands = table.rows - 1;
         const bool fits = m.bands >= 1 && m.bands < 16 && 2 << m.bands <= std::min(m.height, m.width);
         require(fits, "log2_sensitivity", "has too few or too many bands for this size");
-        rows.resize(table.rows);
-        const float* knots = table.values.data();
-        for (Row& row : rows)
-            for (int c = 0; c < CHANNELS; ++c, knots += KNOTS)
-                for (int k = 0; k < KNOTS; ++k) {
-                    row.start[c][k] = knots[k];
-                    row.rise[c][k] = knots[std::min(k + 1, KNOTS - 1)] - knots[k];
-                }
+        for (int band = 0; band <= m.bands; ++band)
+            rows.push_back(make_row(table.values.data() + band * CHANNELS * KNOTS));
         m.rows = rows.data();
     }
 };

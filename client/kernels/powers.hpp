@@ -1,10 +1,20 @@
 // Logarithms, exponentials and powers, on packs of vectors.
 #pragma once
 
-#include "vector.hpp"
+#include "lookup.hpp"
 
 namespace cvvdp {
 namespace {
+
+constexpr float ROUNDER = 0x1.8p23f;  // adding it leaves the nearest integer in the low bits
+
+// The polynomial with these lower terms, whose highest is 1.
+template <int degree, int N>
+INLINE Pack<N> monic(const Pack<degree>& terms, const Pack<N>& x) {
+    Pack<N> y = x + terms[degree - 1];
+    EACH(k, degree - 1) y = y * x + terms[degree - 2 - k];
+    return y;
+}
 
 // For normal x > 0. With x = m 2^e and m within a factor of sqrt 2 of 1, log2 m is an odd series in (m - 1) / (m + 1).
 // The polynomials here and below are fits as fine as single precision.
@@ -31,9 +41,8 @@ INLINE Pack<N> exp2_less_one(const Pack<N>& f) {
 // For |x| below 126.
 template <int N>
 INLINE Pack<N> exp2(const Pack<N>& x) {
-    constexpr float rounder = 12582912.0f;  // adding 1.5 * 2^23 leaves the nearest integer in the low bits
-    const Pack<N> whole = x + rounder;
-    const Pack<N> f = x - (whole - rounder), high = (f * 1.326472721e-3f + 9.671512812e-3f) * f + 5.550733745e-2f;
+    const Pack<N> whole = x + ROUNDER;
+    const Pack<N> f = x - (whole - ROUNDER), high = (f * 1.326472721e-3f + 9.671512812e-3f) * f + 5.550733745e-2f;
     Pack<N> y = ((high * f + 0.2402224208f) * f + 0.6931469776f) * f + 1.0f;
     EACH(i, N) y[i] = (V)((U)y[i] + ((U)whole[i] << 23));
     return y;
@@ -55,24 +64,21 @@ public:
     template <int N>
     INLINE Pack<N> operator()(const Pack<N>& x) const {
         Pack<N> y = of_mantissa(x);
-#if defined(__AVX2__)
-        EACH(i, N) y[i] *= permute(fine, (I)x[i] >> 23) * permute(coarse, (I)x[i] >> 26);
-#else
-        EACH(i, N) y[i] *= Lookup((I)x[i] >> 23 & 63, 0).far(octaves);
-#endif
+        EACH(i, N) {
+            const I bits = (I)x[i];
+            if constexpr (PERMUTES) y[i] *= permute(fine, bits >> 23) * permute(coarse, bits >> 26);
+            else y[i] *= gather(octaves, bits >> 23 & 63);
+        }
         return y;
     }
 
     // For x in the top eight octaves, which one table covers.
     template <int N>
     INLINE Pack<N> of_large(const Pack<N>& x) const {
-#if defined(__AVX2__)
+        if constexpr (!PERMUTES) return (*this)(x);
         Pack<N> y = of_mantissa(x);
         EACH(i, N) y[i] *= permute(top, (I)x[i] >> 23);
         return y;
-#else
-        return (*this)(x);
-#endif
     }
 
     V operator()(float x) const { return (*this)(Pack<1>{all(x)})[0]; }
@@ -86,9 +92,7 @@ private:
     INLINE Pack<N> of_mantissa(const Pack<N>& x) const {
         Pack<N> m;
         EACH(i, N) m[i] = (V)((I)x[i] | (I)all(1));  // the exponent of anything under 2 is a subset of these bits
-        Pack<N> y = m + terms[Power::DEGREE - 1];
-        EACH(k, Power::DEGREE - 1) y = y * m + terms[Power::DEGREE - 2 - k];
-        return y;
+        return monic(terms, m);
     }
 };
 

@@ -8,20 +8,19 @@ namespace {
 
 constexpr int ODD = ROW / 2 / WIDEST * WIDEST;  // a line holds its even samples, and from here its odd ones
 
-// Five packed rows into plain `lines`, without the outer weight. On the way, half a packed row at `wanted` is fetched.
-INLINE void reduce_down(const float* k, const float* const (&in)[5], int width, float* lines, const float* wanted) {
+// Five packed rows into plain `lines`, without the outer weight.
+INLINE void reduce_down(const float* k, const float* const (&in)[5], int width, float* lines) {
     const float inner = k[1] / k[0], middle = k[2] / k[0];
     const auto down = [&](ptrdiff_t at) INLINED {
-        return load(in[0] + at) + load(in[4] + at) + (load(in[1] + at) + load(in[3] + at)) * inner + load(in[2] + at) * middle;
+        return load(in[0] + at) + load(in[4] + at) + (load(in[1] + at) + load(in[3] + at)) * inner +
+               load(in[2] + at) * middle;
     };
-    for (ptrdiff_t x = 0; 2 * x < width; x += LANES) {
-        prefetch(wanted + x * CHANNELS, 0, CHANNELS * sizeof(V));
+    for (ptrdiff_t x = 0; 2 * x < width; x += LANES)
         EACH(c, CHANNELS) {
             float* even = lines + c * ROW + x;
             const ptrdiff_t at = 2 * x * CHANNELS + c * LANES;
             store_apart(even, even + ODD, down(at), down(at + CHANNELS * LANES));
         }
-    }
 }
 
 // Those lines into plain rows of half their `width`.
@@ -39,7 +38,8 @@ INLINE void reduce_across(const float* k, float* lines, int width, bool odd_leve
     for (ptrdiff_t x = 0; 2 * x < width; x += LANES)
         EACH(c, CHANNELS) {
             const float *even = lines + c * ROW + x, *odd = even + ODD;
-            store(out + c * ROW + x, (load(even - 1) + load(even + 1)) * outer + (load(odd - 1) + load(odd)) * inner + load(even) * middle);
+            store(out + c * ROW + x, (load(even - 1) + load(even + 1)) * outer + (load(odd - 1) + load(odd)) * inner +
+                                         load(even) * middle);
         }
 }
 

@@ -23,7 +23,8 @@ namespace {
 using V = float __attribute__((vector_size(4 * LANES)));
 using I = int32_t __attribute__((vector_size(4 * LANES)));
 using U = uint32_t __attribute__((vector_size(4 * LANES)));
-typedef float Unaligned __attribute__((vector_size(4 * LANES), aligned(4)));  // Clang drops the alignment from a `using`
+// Clang drops the alignment from a `using`.
+typedef float Unaligned __attribute__((vector_size(4 * LANES), aligned(4)));
 
 INLINE int least(int a, int b) { return a < b ? a : b; }
 INLINE int most(int a, int b) { return a > b ? a : b; }
@@ -85,47 +86,6 @@ INLINE void store_interleaved(float* first, float* second, V a, V b) {
     store(second, pick(a, b, index + LANES / 2));
 #endif
 }
-
-// table[index[i] mod LANES], in one instruction.
-#if defined(__AVX512F__)
-INLINE V permute(V table, I index) { return _mm512_maskz_permutexvar_ps(0xffff, (__m512i)index, table); }
-#elif defined(__AVX2__)
-INLINE V permute(V table, I index) { return _mm256_permutevar8x32_ps(table, (__m256i)index); }
-#endif
-
-// Reads table[index[i]] from any number of tables. Neighbouring pixels mostly have neighbouring indices, and then one
-// load and one permutation do the work of a gather. Tables must be readable for LANES entries from `first`.
-struct Lookup {
-    I index, offset;
-    int first;
-    bool close = false;
-
-    INLINE Lookup(I index, int first) : index(index), offset(index - first), first(first) {
-#if defined(__AVX512F__)
-        close = !_mm512_test_epi32_mask((__m512i)offset, _mm512_set1_epi32(-LANES));
-#elif defined(__AVX2__)
-        close = _mm256_testz_si256((__m256i)offset, _mm256_set1_epi32(-LANES));
-#endif
-    }
-
-    INLINE V near(const float* table) const {
-#if defined(__AVX2__)
-        V window = load(table + first);
-        asm("" : "+v"(window));  // keeps the load apart: Zen permutes from memory at half the speed
-        return permute(window, offset);
-#else
-        return far(table);
-#endif
-    }
-
-    INLINE V far(const float* table) const {
-        V result = {};
-        EACH(i, LANES) result[i] = table[index[i]];
-        return result;
-    }
-
-    INLINE V operator()(const float* table) const { return close ? near(table) : far(table); }
-};
 
 // N vectors that take each step together, so that the processor always has independent work at hand.
 template <int N>

@@ -1,6 +1,7 @@
 // The per-pixel formulas of a band, on vectors. See `stages/sensitivity.py`, `masking.py` and `spatial.py`.
 #pragma once
 
+#include "memory.hpp"
 #include "powers.hpp"
 
 namespace cvvdp {
@@ -8,32 +9,65 @@ namespace {
 
 using Channels = Pack<CHANNELS>;
 
-template <int N>
-INLINE Pack<N> knot_position(const Model& m, const Pack<N>& luminance) {
-    return clamp((log2(luminance) - m.knot_origin) * m.knot_density, 0, KNOTS - 1);
-}
+class Sensitivity {
+public:
+    Sensitivity(const Model& m, int band)
+        : row(m.rows[band]), terms(spread<Row::DEGREE>(row.terms)), density(all(m.knot_density)),
+          origin(all(-m.knot_origin * m.knot_density - 0.5f)), floor(all(m.luminance_floor)),
+          squarings(row.squarings) {}
 
-// log2 S. `first` is the window of knots that served the last vector: keeping it spares a wait on this one's values.
-INLINE Channels log2_sensitivity(const Row& row, V position, int& first) {
-    const I whole = __builtin_convertvector(position, I) & (KNOTS - 1);
-    const V fraction = position - __builtin_convertvector(whole, V);
-    Lookup lookup(whole, first);
-    if (__builtin_expect(!lookup.close, 0)) lookup = Lookup(whole, first = most((whole[0] + whole[LANES - 1] + 1 - LANES) / 2, 0));
-    Channels log2_s;
-    if (__builtin_expect(lookup.close, 1)) EACH(c, CHANNELS) log2_s[c] = lookup.near(row.start[c]) + lookup.near(row.rise[c]) * fraction;
-    else EACH(c, CHANNELS) log2_s[c] = lookup.far(row.start[c]) + lookup.far(row.rise[c]) * fraction;
-    return log2_s;
+    // Counted in intervals between knots, from the middle of the first. The floor is above the first knot.
+    template <int N>
+    INLINE Pack<N> position(const Pack<N>& luminance) const {
+        return min(log2(max(luminance, floor)) * density + origin, KNOTS - 1);
+    }
+
+    INLINE Channels at(V position) {
+        const V whole = position + ROUNDER, fraction = position - (whole - ROUNDER);
+        const Pack<2 * CHANNELS> entry = intervals((I)whole & (KNOTS - 1));
+        Channels step, middle;
+        EACH(c, CHANNELS) middle[c] = entry[c], step[c] = entry[CHANNELS + c] * fraction;
+        Channels y = monic(terms, step);
+        if (__builtin_expect(squarings, 0))
+            for (int i = 0; i < squarings; ++i) y = y * y;
+        return y * middle;
+    }
+
+private:
+    const Row& row;
+    const Pack<Row::DEGREE> terms;
+    const V density, origin, floor;
+    const int squarings;
+    Window<2 * CHANNELS> window{row.intervals[0], KNOTS + WIDEST};
+
+    // The window that served the last vector is kept, which spares a wait on this one's values.
+    INLINE Pack<2 * CHANNELS> intervals(I index) {
+        if (__builtin_expect(window.holds(index), 1)) return window.near(index);
+        window.move(most((index[0] + index[LANES - 1] + 1 - LANES) / 2, 0));
+        return window(index);
+    }
+};
+
+// In place, and up to four vectors too far.
+INLINE void raise_row(const Power& power, float* row, int count, Prefetcher& ahead) {
+    const Raise raise(power);
+    for (const float* end = row + count; row < end; row += 4 * LANES) {
+        ahead.fetch<2>();
+        store_pack(row, LANES, raise(min(load_pack<4>(row, LANES), 1.0f)));
+    }
 }
 
 class Masking {
 public:
     explicit Masking(const Model& m) : cross(spread<CHANNELS * CHANNELS>(m.cross)), mask_zero(Channels{} + 1.0f) {
-        EACH(i, CHANNELS) EACH(c, CHANNELS)
-            mask_zero[c] -= cross[i * CHANNELS + c] * Raise(m.q[i])(m.epsilon / CONTRAST_UNIT);
+        const float epsilon = m.epsilon / CONTRAST_UNIT;
+        power_zero = Raise(m.p)(epsilon);
+        EACH(i, CHANNELS) EACH(c, CHANNELS) mask_zero[c] -= cross[i * CHANNELS + c] * Raise(m.q[i])(epsilon);
     }
 
-    // D as a share of its limit d, from each masker's power and from N / d, where N is the power of |T - R|.
-    INLINE Channels operator()(const Channels& strength, const Channels& raised) const {
+    // D as a share of its limit d, from the powers of the maskers and of |T - R|. Equal sides give exactly 0.
+    INLINE Channels operator()(const Channels& strength, const Channels& power) const {
+        const Channels raised = power - power_zero;
         Channels sum = raised + mask_zero;
         EACH(i, CHANNELS) EACH(c, CHANNELS) sum[c] += strength[i] * cross[i * CHANNELS + c];
         return raised / sum;  // with N / M before the limit, that is (N / d) / (N / d + M)
@@ -42,6 +76,7 @@ public:
 private:
     Pack<CHANNELS * CHANNELS> cross;
     Channels mask_zero;
+    V power_zero;
 };
 
 // The norm over channels of the weighted difference.
@@ -49,7 +84,8 @@ class Heat {
 public:
     Heat(const Model& m, int band)
         : weights(spread<CHANNELS>(m.heat_weights + band * CHANNELS)), gain(m.heat_gains[band]), epsilon(m.epsilon),
-          norm(m.heat_norm), inner(power(epsilon, norm)), outer(norm == 4 ? root(root(all(epsilon)))[0] : power(epsilon, 1 / norm)) {}
+          norm(m.heat_norm), inner(power(epsilon, norm)),
+          outer(norm == 4 ? root(root(all(epsilon)))[0] : power(epsilon, 1 / norm)) {}
 
     INLINE V operator()(const Channels& difference) const {
         const Channels x = difference * weights + epsilon;

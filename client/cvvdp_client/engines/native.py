@@ -49,11 +49,10 @@ def kernel_inputs(plan: Plan) -> dict[str, np.ndarray]:
     return contract.plan_inputs(plan, 1, contract.WHOLE) | constants
 
 
-def _aligned_zeros(*shape: int) -> np.ndarray:
-    count = math.prod(shape)
+def _aligned_zeros(count: int) -> np.ndarray:
     array = np.zeros(count + 16, np.float32)
     start = -array.ctypes.data % 64 // 4
-    return array[start : start + count].reshape(shape)
+    return array[start : start + count]
 
 
 class Workspace:
@@ -62,11 +61,7 @@ class Workspace:
     def __init__(self, stream: "Stream", heat: bool = False, trace: bool = False) -> None:
         plan, empty = stream.plan, partial(np.empty, dtype=np.float32)
         self.sizes = sizes = [(-(-plan.height >> band), -(-plan.width >> band)) for band in range(plan.bands + 1)]
-        self.levels = {
-            band: _aligned_zeros(h, _native.PLANES * (w + -w % _native.PAIR))
-            for band, (h, w) in enumerate(sizes)
-            if band
-        }
+        self.levels = {band: _aligned_zeros(stream.kernels.level_size(band)) for band in range(1, plan.bands + 1)}
         self.energy = [empty((stream.kernels.tile_columns(band), h, 4)) for band, (h, _) in enumerate(sizes[:-1])]
         self.heat = [empty(size) if heat else None for size in sizes]
         self.trace = [empty((h, _native.TRACED, w)) if trace else None for h, w in sizes]
