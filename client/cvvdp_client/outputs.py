@@ -49,19 +49,20 @@ def write(path: Path, content: str | bytes, sync: bool = True) -> None:
             os.fsync(file.fileno())
 
 
-def _behind(name: str) -> Iterable[str]:
-    """The files that an input stands for."""
-    if "%" in name:
+def _read_from(name: str) -> list[str]:
+    if "%" in name:  # nothing else needs the decoder loaded yet
         from cvvdp_client.media import files
 
         with suppress(InputError):  # reading it will say why
-            return files.numbered_files(name).values() if files.is_pattern(name) else [name]
+            return files.behind(name)
     return [name]
 
 
 def check_targets(targets: Iterable[Path | None], inputs: Iterable[str | os.PathLike[str] | None] = ()) -> None:
     """Before any work: each output can be written, and is neither an input nor another output."""
-    taken = {os.path.realpath(file) for name in inputs if name and "\0" not in str(name) for file in _behind(str(name))}
+    taken = {
+        os.path.realpath(file) for name in inputs if name and "\0" not in str(name) for file in _read_from(str(name))
+    }
     for path in filter(None, targets):
         with _explained(path):
             if is_stream(path):

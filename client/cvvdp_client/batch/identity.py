@@ -34,7 +34,7 @@ _LABELS = {
 
 def sources(name: str) -> list[Path]:
     """The files behind a name; an error unless they can be read, and read again."""
-    names = list(files.numbered_files(name).values()) if files.is_pattern(name) else [name]
+    names = files.behind(name)
     for each in names:
         require_file(each)
         if not Path(each).is_file():

@@ -42,6 +42,11 @@ def numbered_files(pattern: str) -> dict[int, str]:
     return {number: str(folder / f"{before}{str(number).zfill(int(width or 0))}{after}") for number in numbers}
 
 
+def behind(name: str) -> list[str]:
+    """The files that a name stands for: itself, or its numbered frames."""
+    return list(numbered_files(name).values()) if is_pattern(name) else [name]
+
+
 def open_numbered(pattern: str, reading: Reading, first: int | None, step: int, last: int | None) -> Clip:
     """Frames by their numbers. Only those that are asked for need to exist."""
     files = numbered_files(pattern)
