@@ -176,7 +176,6 @@ private:
         Prefetcher ahead = prefetcher;
         for (int c = 0; c < CHANNELS; ++c) raise_row(m.q[c], masker + c * ROW + kept.first, kept.size(), ahead);
         raise_row(m.p, difference + kept.first * CHANNELS, round_up(kept.size()) * CHANNELS, ahead);
-        prefetcher = ahead;
 
         const auto share = [&](ptrdiff_t x) INLINED {
             return masking(load_pack<CHANNELS>(masker + x, ROW), load_packed(difference, x));
@@ -186,9 +185,11 @@ private:
         const V twice_epsilon = all(2 * m.epsilon / m.limit);
         Channels sum = d * (d + twice_epsilon);
         for (ptrdiff_t x = kept.first; x < last; x += LANES) {
+            ahead.fetch<2>();
             d = share(x);
             sum = d * (d + twice_epsilon) + sum;
         }
+        prefetcher = ahead;
         float* energy = level.energy + (size_t(tile.column) * level.height + tile.rows.first + y) * CHANNELS;
         for (int c = 0; c < CHANNELS; ++c) {
             float total = 0;

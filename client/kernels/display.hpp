@@ -58,7 +58,7 @@ private:
     INLINE void through(float* rows, int width, Prefetcher& prefetcher, Curve curve) const {
         Prefetcher ahead = prefetcher;
         for (float *p = rows, *end = rows + width; p < end; p += LANES) {
-            ahead.fetch<2>();
+            ahead.fetch<1>();
             const Colour light = curve(load_pack<3>(p, ROW));
             store_pack(p, ROW, mix(to_dkl, clips ? min(max(light, low), high) : light, floor));
         }
