@@ -1,21 +1,23 @@
 """ColorVideoVDP's model of the display and of vision.
 
-The names below are the public ones. Only `ColorVideoVDP` needs torch, and imports it on first use.
+The names below are the public ones. They load on first use, and only `ColorVideoVDP` needs torch.
 """
 
-from typing import Any
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from cvvdp_core.csf import castle_csf
 from cvvdp_core.errors import InputError
 
+if TYPE_CHECKING:
+    from cvvdp_core.csf import castle_csf
+
 __all__ = ["ColorVideoVDP", "InputError", "castle_csf", "distort"]
+_HOMES = {"castle_csf": "csf", "distort": "artefacts"}
 
 
 def __getattr__(name: str) -> Any:
-    if name == "distort":
-        from cvvdp_core.artefacts import distort
-
-        return distort
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name != "ColorVideoVDP":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
@@ -25,3 +27,7 @@ def __getattr__(name: str) -> Any:
             raise
         raise ImportError("ColorVideoVDP needs PyTorch: install cvvdp-client[torch]") from error
     return ColorVideoVDP
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -17,7 +17,7 @@ from cvvdp_core.calibration import Calibration
 from cvvdp_core.config import Config
 from cvvdp_core.display import LIMITS, checked_number
 from cvvdp_core.errors import InputError, unknown
-from cvvdp_core.plan import check_rate, check_size
+from cvvdp_core.limits import check_rate, check_size
 from cvvdp_core.presets import DEFAULT_DISPLAY
 from cvvdp_core.stages.display import Emission, emitted_dkl
 from cvvdp_core.stages.masking import Masking

@@ -8,11 +8,7 @@ from cvvdp_core import bands, csf, pooling, temporal
 from cvvdp_core.calibration import DEFAULT, Calibration, Masking
 from cvvdp_core.coding import Coding, Decoding
 from cvvdp_core.display import Display, Emission
-from cvvdp_core.errors import InputError
-
-MIN_SIDE = 4
-MAX_SIDE = 16384
-MAX_FPS = 1000
+from cvvdp_core.limits import check_rate, check_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +36,6 @@ class Plan:
     def history(self) -> int:
         """N − 1, the number of earlier frames that a frame's features depend on."""
         return int(self.taps.shape[1]) - 1
-
-
-def check_size(height: int, width: int, name: str) -> None:
-    if not (MIN_SIDE <= min(height, width) and max(height, width) <= MAX_SIDE):
-        raise InputError(f"{name} is {width}x{height}; each side must be from {MIN_SIDE} to {MAX_SIDE} pixels")
-
-
-def check_rate(fps: float) -> None:
-    if not 0 < fps <= MAX_FPS:
-        raise InputError(f"the frame rate is {fps:g}; it must be above 0 and at most {MAX_FPS} (--fps overrides it)")
 
 
 def make_plan(

@@ -11,7 +11,7 @@ from typing import Any
 from cvvdp_core.colour import YCBCR_TO_RGB
 from cvvdp_core.display import LIMITS, checked_number
 from cvvdp_core.errors import InputError, unknown
-from cvvdp_core.plan import MAX_FPS
+from cvvdp_core.limits import MAX_FPS
 from cvvdp_core.resize import MODES
 from cvvdp_core.temporal import PADDINGS
 

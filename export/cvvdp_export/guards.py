@@ -9,7 +9,7 @@ import onnx
 from cvvdp_core import contract
 from cvvdp_core.bands import MAX_BANDS
 from cvvdp_core.display import TRANSFERS
-from cvvdp_core.plan import MAX_FPS, MAX_SIDE, MIN_SIDE
+from cvvdp_core.limits import MAX_FPS, MAX_SIDE, MIN_SIDE
 from cvvdp_core.temporal import filter_length
 
 _LEAST_TILE = 32

@@ -7,7 +7,8 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from types import ModuleType
 
@@ -36,12 +37,13 @@ def _overview() -> argparse.ArgumentParser:
     return parser
 
 
-def _load(command: str) -> ModuleType:
+@contextmanager
+def _no_collection() -> Iterator[None]:
     """Imports leave no garbage, and looking for some would take a tenth of their time."""
     collects = gc.isenabled()
     gc.disable()
     try:
-        return import_module(f"{__name__}.{command}")
+        yield
     finally:
         if collects:
             gc.enable()
@@ -52,7 +54,17 @@ def _run(argv: list[str]) -> int:
         argv = ["score", *argv]  # the reference has no subcommands
     if not argv or argv[0] not in COMMANDS:
         _overview().parse_args(argv[:1])
-    command = _load(argv[0])
+    with ExitStack() as stack:
+        with _no_collection():
+            if argv[0] == "score":
+                from cvvdp_client.media import head_start
+
+                stack.enter_context(head_start.on(argv))
+            command = import_module(f"{__name__}.{argv[0]}")
+        return _run_command(command, argv)
+
+
+def _run_command(command: ModuleType, argv: list[str]) -> int:
     from cvvdp_client.cli import flags
 
     parser = flags.Parser(f"cvvdp-client {argv[0]}", description=COMMANDS[argv[0]].capitalize() + ".")

@@ -7,7 +7,7 @@ from cvvdp_client.errors import InputError
 from cvvdp_client.media.clip import Clip, Frames, Reading, Timed
 from cvvdp_client.media.picture import Finisher
 from cvvdp_core.coding import Coding
-from cvvdp_core.plan import check_size
+from cvvdp_core.limits import check_size
 
 _AXES = "BFCHW"
 _USUAL = {2: "HW", 3: "HWC", 4: "FHWC"}

@@ -29,7 +29,7 @@ class Reading:
     background: str = "black"
     raw_size: str | None = None
     raw_format: str | None = None
-    threads: int = 1
+    cores: int = 1
 
 
 @dataclass

@@ -50,7 +50,7 @@ def open_side(source: Source, side: int, options: Options, threads: int, warn: W
         options.background,
         options.raw_size,
         options.raw_format,
-        threads=min(max(threads // 4, 1), 8),
+        cores=threads,
     )
     first, step, last = parse_frames(options.frames or ":")
     offset = (options.test_offset, options.ref_offset)[side]

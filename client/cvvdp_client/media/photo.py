@@ -7,7 +7,7 @@ from cvvdp_client.errors import InputError, one_line
 from cvvdp_client.media.clip import Clip, Reading, Timed
 from cvvdp_client.media.picture import Finisher, Orientation
 from cvvdp_core.coding import Coding
-from cvvdp_core.plan import check_size
+from cvvdp_core.limits import check_size
 
 _ORIENTATION = 0x0112  # EXIF
 

@@ -58,7 +58,7 @@ def split(frame: av.VideoFrame) -> tuple[list[np.ndarray], np.ndarray | None]:
         plane = frame.planes[index]
         shape, pitch = (plane.height, width or plane.width, samples), abs(plane.line_size)
         array = np.ndarray(shape, dtype, plane, 0, (pitch, samples * dtype.itemsize, dtype.itemsize))  # type: ignore[arg-type]
-        return list(np.moveaxis(array[::-1] if plane.line_size < 0 else array, 2, 0))
+        return [array[:: -1 if plane.line_size < 0 else 1, :, sample] for sample in range(samples)]
 
     if pixels.has_palette:
         palette = np.frombuffer(frame.planes[1], np.uint32, 256)  # type: ignore[call-overload]

@@ -45,6 +45,9 @@ def _clocked(clip: Clip) -> Iterator[tuple[Frame, Fraction | None]]:
         start = time - index / clip.rate if start is None else start
         position = (time - start) * clip.rate
         drift = position - index
+        if not drift and not previous:  # the usual case, which needs no arithmetic
+            yield planes, None
+            continue
         tolerance = min(0.25 + clip.tick * clip.rate, 0.75)  # timestamps are rounded, and some jitter
         steady = abs(drift - previous) <= tolerance and abs(drift) <= tolerance + _SAME_RATE * index
         if steady:

@@ -3,7 +3,6 @@
 import ctypes
 import gc
 from collections import deque
-from collections.abc import Generator
 from contextlib import closing
 from fractions import Fraction
 from itertools import islice
@@ -16,47 +15,15 @@ from av.sidedata.sidedata import SideDataContainer, Type
 from cvvdp_client.errors import InputError
 from cvvdp_client.media import planes, tags
 from cvvdp_client.media.clip import Clip, Frames, Reading, Timed
-from cvvdp_client.media.container import Container
+from cvvdp_client.media.decoder import Decoded, Decoder
 from cvvdp_client.media.picture import Finisher, Orientation
-from cvvdp_core.plan import MAX_SIDE, check_size
+from cvvdp_core.limits import check_size
 
 _NO_TIMESTAMPS = 0x80  # among a format's flags: FFmpeg makes its timestamps up
 _PROGRESSIVE = (0, 1)  # field orders: unknown and progressive
 
 
-def _decode(container: Container, threads: int) -> Generator[av.VideoFrame, None, None]:
-    """Every frame, or an error: nothing is concealed or skipped."""
-    name, index = container.name, 0
-    with closing(container):
-        codec = container.stream.codec_context
-        if max(codec.height, codec.width) > MAX_SIDE:
-            check_size(codec.height, codec.width, name)
-        # The TIFF decoder would take a tag that it does not know for damage.
-        codec.options = {"err_detect": "crccheck" if codec.name == "tiff" else "crccheck+explode"}
-        codec.thread_type, codec.thread_count = "AUTO", threads
-        # AVI has no presentation times, and FFmpeg's guesses fail on B-frames: frames take its packets' times in turn.
-        stamps: deque[int | None] = deque()
-        try:
-            for packet in container.packets():
-                if container.format == "avi" and packet.size:
-                    stamps.append(packet.dts)
-                for frame in codec.decode(packet if packet.size else None):
-                    frame.pts = stamps.popleft() if stamps else frame.best_effort_timestamp
-                    if frame.is_corrupt:
-                        raise InputError(f"{name} is damaged at frame {index}")
-                    yield frame
-                    index += 1
-        except av.FFmpegError as error:
-            raise InputError(f"{name} is damaged or cut off at frame {index}: {error.strerror}") from error
-    if index == 0:
-        raise InputError(f"{name} has no frame that can be decoded")
-    if container.count is not None and index < container.count:
-        raise InputError(f"{name} is damaged: it ends at frame {index}, and its header lists {container.count}")
-
-
-def _frames(
-    head: deque[av.VideoFrame], rest: Generator[av.VideoFrame, None, None], finish: Finisher, tick: Fraction
-) -> Frames:
+def _frames(head: deque[av.VideoFrame], rest: Decoded, finish: Finisher, tick: Fraction) -> Frames:
     expected, index = tags.signature(head[0]), 0
     with closing(rest):
         while (frame := head.popleft() if head else next(rest, None)) is not None:
@@ -104,7 +71,8 @@ def _side_data(frame: av.VideoFrame) -> dict[Type, bytes]:
     return {kind: bytes(entry) for kind, entry in entries.items()}
 
 
-def open_video(container: Container, reading: Reading) -> Clip:
+def open_video(decoder: Decoder, reading: Reading) -> Clip:
+    container, head, rest = decoder.container, decoder.head, decoder.rest
     name, stream = container.name, container.stream
     if sum(video.frames != 1 for video in container.videos) > 1:
         reading.warn(f"{name} has several video streams; stream {stream.index} is scored")
@@ -115,9 +83,7 @@ def open_video(container: Container, reading: Reading) -> Clip:
     is_image = container.format == "image2" or container.format.endswith("_pipe")
     untimed = is_image or container.file.format.flags & _NO_TIMESTAMPS
     tick = Fraction(0) if untimed or not stream.time_base else _fraction(stream.time_base)
-    rest = _decode(container, reading.threads)
     try:
-        head = deque(islice(rest, 1))
         first = head[0]
         check_size(first.height, first.width, name)
         if stream.codec_context.field_order not in _PROGRESSIVE:

@@ -20,7 +20,8 @@ from cvvdp_client.engines.triton.security import TOKEN_VARIABLE, Security
 from cvvdp_client.errors import EngineError, one_line
 from cvvdp_core import contract
 from cvvdp_core.coding import Coding
-from cvvdp_core.plan import MIN_SIDE, make_plan
+from cvvdp_core.limits import MIN_SIDE
+from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import DEFAULT_DISPLAY, PRESETS
 
 MAX_MESSAGE = 2**31 - 1
