@@ -42,8 +42,7 @@ INLINE Pack<N> exp2_less_one(const Pack<N>& f) {
 template <int N>
 INLINE Pack<N> exp2(const Pack<N>& x) {
     const Pack<N> whole = x + ROUNDER;
-    const Pack<N> f = x - (whole - ROUNDER), high = (f * 1.326472721e-3f + 9.671512812e-3f) * f + 5.550733745e-2f;
-    Pack<N> y = ((high * f + 0.2402224208f) * f + 0.6931469776f) * f + 1.0f;
+    Pack<N> y = exp2_less_one(x - (whole - ROUNDER)) + 1.0f;
     EACH(i, N) y[i] = (V)((U)y[i] + ((U)whole[i] << 23));
     return y;
 }
