@@ -69,7 +69,7 @@ class Calibration:
 
     def identity(self) -> str:
         """A name that changes with any value. Stored results carry it, so it must not change otherwise."""
-        import hashlib  # loading it is slow, and a plain score has no need of it
+        import hashlib  # it is slow to load, and `score --quiet` has no need of it
 
         values = np.concatenate([np.ravel(value) for _, value in self.items()]).astype("<f8")
         return hashlib.sha256(values.tobytes()).hexdigest()[:16]
