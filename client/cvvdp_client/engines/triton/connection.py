@@ -193,6 +193,7 @@ class Sequence:
         """Free the server's slot. Cancelling requests can crash Triton, so a server that lives gets time to answer.
 
         The last request starts afresh on a tiny picture, so it passes every step whatever became of the others.
+        Raises if the server has frozen, so that it is given no more work.
         """
         if drain and self._sent:
             with suppress(queue.Empty):
@@ -200,6 +201,11 @@ class Sequence:
                     self._requests.get_nowait()
             self.send(_least_block(), ["frames_seen"], last=True)
         self._requests.put(None)
-        if drain:
-            self._listener.join(_DRAIN_SECONDS)
-        self._stream.cancel()
+        deadline = time.monotonic() + drain * _DRAIN_SECONDS
+        try:
+            while self._listener.is_alive() and (left := deadline - time.monotonic()) > 0:
+                self._listener.join(min(left, _QUIET_SECONDS))
+                if self._listener.is_alive():
+                    self._connection.check_alive()
+        finally:
+            self._stream.cancel()

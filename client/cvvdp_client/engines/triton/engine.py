@@ -80,7 +80,8 @@ class _Worker(threading.Thread):
             if not failures:
                 since = time.monotonic()
                 if segment and not job.stopped:
-                    self._warn(f"retrying part of the clip after a fault of {self.fault}")
+                    action = "going on" if job.is_scored(segment) else "retrying part of the clip"
+                    self._warn(f"{action} after a fault of {self.fault}")
             failures, refusals = failures + 1, refusals + isinstance(self.fault, Refusal)
             if not isinstance(self.fault, Refusal):
                 self.server.disconnect()

@@ -90,6 +90,9 @@ class Job:
     def _end(self, segment: Segment) -> int:
         return min(segment.end, self._read) if self._ended else segment.end
 
+    def is_scored(self, segment: Segment) -> bool:
+        return segment.next >= self._end(segment)
+
     def take(self) -> Segment | None:
         """Wait for a segment to score; None once the job has stopped.
 
@@ -97,7 +100,7 @@ class Job:
         """
         with self.changed:
             while not self.stopped:
-                self._segments = [s for s in self._segments if s.next < self._end(s)]
+                self._segments = [s for s in self._segments if not self.is_scored(s)]
                 for segment in self._segments:
                     if not segment.taken and (segment is self._segments[0] or self._end(segment) <= self._read):
                         segment.taken = True
@@ -131,7 +134,7 @@ class Job:
             return range(position, end) if position < end <= self._read and len(waiting) < IN_FLIGHT else None
 
         def is_over() -> bool:
-            return self.stopped or segment.next >= self._end(segment)
+            return self.stopped or self.is_scored(segment)
 
         while not is_over():
             with self.changed:
