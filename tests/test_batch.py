@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
@@ -23,7 +24,7 @@ from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.config import calibration_json
 from reference.cases import pictures, write_y4m
 from serve import free_port
-from support import COMMAND, ROOT, wait_until
+from support import ROOT
 
 TEST, REF = pictures(6, 24, 32)
 SCHEMA = json.loads((ROOT / "docs" / "results.schema.json").read_text())
@@ -220,22 +221,35 @@ def test_the_cache_is_keyed_on_contents_settings_and_model(batch, scored):
     assert {"a.y4m"} < set(rescored())
 
 
+DIES_AFTER_FOUR_PAIRS = """
+import os, signal, sys
+from cvvdp_client.batch.store import Store
+from cvvdp_client.cli import main
+
+put, kept = Store.put, []
+
+def put_and_die(*arguments):
+    kept.append(put(*arguments))
+    if len(kept) == 4:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+Store.put = put_and_die
+main(sys.argv[1:])
+"""
+
+
 def test_a_killed_run_resumes_and_loses_no_finished_pair(batch, scored):
-    for index in range(60):
+    for index in range(10):
         write_y4m(Path(f"{index}.y4m"), pictures(30, 64, 64, seed=index)[0])
-    manifest(*(f"{index}.y4m,0.y4m" for index in range(60)))
+    manifest(*(f"{index}.y4m,0.y4m" for index in range(10)))
     journal = Path("out.json.journal")
     shutil.copy("main.json", "out.json")
-    with subprocess.Popen(
-        [*COMMAND, "batch", "m.csv", "--out", "out.json", "--jobs", "1"], stderr=subprocess.DEVNULL
-    ) as process:
-        wait_until(lambda: journal.exists() and len(journal.read_text().split("\n")) > 8)
-        process.send_signal(signal.SIGKILL)
-    finished = journal.read_text().count("}\n")
-    assert process.returncode == -signal.SIGKILL and jods() == jods("main.json")  # the old file is whole
+    command = [sys.executable, "-c", DIES_AFTER_FOUR_PAIRS, "batch", "m.csv", "--out", "out.json", "--jobs", "1"]
+    assert subprocess.run(command, check=False).returncode == -signal.SIGKILL
+    assert jods() == jods("main.json")  # the old file is whole
     with journal.open("a") as file:
         file.write('{"schema": 1, "key": "torn')
-    assert batch()[0] == 0 and len(scored) == 60 - finished and not journal.exists()
+    assert batch()[0] == 0 and len(scored) == 6 and not journal.exists()
     resumed = jods()
     assert batch()[0] == 0 and jods() == resumed
 

@@ -71,22 +71,55 @@ def spare(tmp_path):
         yield running
 
 
-def test_two_servers_share_a_clip_and_survive_a_kill(server, spare, undisturbed):
+def test_two_servers_share_a_clip(server, spare, undisturbed, monkeypatch):
+    working, send = set(), Sequence.send
+
+    def send_once_both_work(sequence, *arguments, **options):
+        working.add(sequence._connection.address)
+        wait_until(lambda: len(working) == 2)
+        send(sequence, *arguments, **options)
+
+    monkeypatch.setattr(Sequence, "send", send_once_both_work)
     with Scorer(server=[server.address, spare.address]) as scorer:
-        before = executions(server)
+        before = executions(server), executions(server, "heatmap")
         shared = scorer.score(*LONG, fps=30, heatmap=True)
-        assert executions(spare, "heatmap") > 0 and executions(server, "heatmap") > 0
-        assert executions(server) == before  # the step that is not asked for does not run
+        assert executions(spare, "heatmap") > 0 and executions(server, "heatmap") > before[1]
+        assert executions(server) == before[0]  # the step that is not asked for does not run
         assert shared.jod == pytest.approx(undisturbed.jod, abs=1e-7) and len(shared.heatmap) == 240
+        working.clear()
         np.testing.assert_array_equal(scorer.score(*LONG, fps=30).features, undisturbed.features)
-        np.testing.assert_array_equal(score_with_fault(scorer, spare.kill).features, undisturbed.features)
 
 
-def test_a_frozen_server_is_left_behind(server, spare, undisturbed):
+def freeze(server):
+    os.kill(server.process.pid, signal.SIGSTOP)
+    os.waitpid(server.process.pid, os.WUNTRACED)
+
+
+@pytest.mark.parametrize(
+    ("fault", "closing_a_segment", "action"),
+    [(Server.kill, False, "retrying part"), (freeze, False, "retrying part"), (freeze, True, "going on")],
+    ids=["killed", "frozen", "frozen after a segment"],
+)
+def test_a_lost_server_is_left_behind(server, spare, undisturbed, monkeypatch, fault, closing_a_segment, action):
+    """The fault strikes just before a chosen request, and the other server is held back until it is noticed."""
+    struck, served, warnings, send = [], set(), [], Sequence.send
+
+    def send_into_fault(sequence, inputs, outputs, last=False):
+        if sequence._connection.address.port != spare.port:
+            wait_until(lambda: warnings)
+        else:
+            served.add(sequence)
+            if not struck and (last if closing_a_segment else sequence._taken >= 2):
+                struck.append(last)
+                fault(spare)
+        send(sequence, inputs, outputs, last)
+
+    monkeypatch.setattr(Sequence, "send", send_into_fault)
     with Scorer(server=[server.address, spare.address]) as scorer:
-        result = score_with_fault(scorer, lambda: os.kill(spare.process.pid, signal.SIGSTOP))
+        result = scorer._run(*LONG, Options(fps=30), on_warning=warnings.append)
     np.testing.assert_array_equal(result.features, undisturbed.features)
-    assert spare.address in result.warnings[0]
+    assert struck == [closing_a_segment] and len(served) == 1
+    assert result.warnings[0].startswith(action) and spare.address in result.warnings[0]
 
 
 def test_one_server_that_restarts_and_then_stays_down(spare, undisturbed):
@@ -171,7 +204,7 @@ def test_blocks_that_overtake_each_other_never_give_a_score(tmp_path, native):
     ordering = text[text.index("sequence_batching") : text.index("instance_group")]
     expected, caught = native.score(*LONG, fps=30).jod, 0
     with edited_server(tmp_path, ("cvvdp_display", ordering, ""), ("cvvdp_display", "count: 1", "count: 3")) as trap:
-        for _ in range(4):
+        for _ in range(100):  # whether one overtakes is the server's own race, and about every second clip loses it
             with Scorer(server=trap.address, timeout=10) as scorer:
                 try:
                     result = scorer.score(*LONG, fps=30)
@@ -266,13 +299,18 @@ def test_ctrl_c_frees_the_slot(server, tmp_path):
 
 
 def test_waiting_for_a_slot_has_a_deadline(server, monkeypatch):
-    monkeypatch.setattr("cvvdp_client.engines.triton.connection._DRAIN_SECONDS", 60)
-    picture = pictures(1, 8, 8)[0]
+    picture, gave_up, close = pictures(1, 8, 8)[0], [], Sequence.close
+
+    def noted_close(sequence, drain):
+        gave_up.append(sequence)
+        close(sequence, drain)
+
     with ThreadPoolExecutor(1) as pool, Scorer(server=server.address, timeout=0.5, retry_for=0) as scorer:
         with ExitStack() as stack:
             hold_slots(stack, server, SLOTS)
+            monkeypatch.setattr(Sequence, "close", noted_close)
             waiting = pool.submit(scorer.score, picture, picture)
-            time.sleep(2)
+            wait_until(lambda: gave_up)
         with pytest.raises(EngineError, match="slots may be full"):
             waiting.result()
 
