@@ -1,5 +1,6 @@
 """The fused kernels against the torch core, for each instruction set; and the binding's checks."""
 
+import weakref
 from contextlib import closing
 from dataclasses import replace
 
@@ -87,6 +88,22 @@ def spoilt(array):
     yield np.repeat(array, 2, -1)[..., ::2]
     if array.itemsize > 1:
         yield np.ndarray(array.shape, array.dtype, bytearray(array.nbytes + 1), 1)
+
+
+def test_one_earlier_frame_is_held_when_the_next_is_taken():
+    coding, taken, held = Coding(32, 32, bits=8), [], []
+    plan = make_plan(coding, coding, PRESETS["standard_fhd"], 30)
+
+    def pairs():
+        for _ in range(plan.history + 12):
+            held.append(sum(plane() is not None for plane in taken[plan.history :]))
+            frame = (np.zeros((32, 32), np.uint8),) * 3
+            taken.append(weakref.ref(frame[0]))
+            yield frame, frame
+
+    with closing(NativeEngine(2)) as engine:
+        assert run_engine(engine, plan, pairs()).shape[1] == 12
+    assert max(held) == 1
 
 
 def test_binding_checks_every_array():

@@ -5,7 +5,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
 from itertools import groupby, islice
 
@@ -164,19 +164,18 @@ class NativeEngine:
         for event in before:
             event.set()
         flying: deque[_Frame] = deque()
+        landed: _Frame | None = None
         for position, pair in enumerate(pairs, plan.history):
-            output = None
-            if len(flying) == self._depth:
-                output, work = flying[0].output(), flying.popleft().work
-            else:
-                work = Workspace(stream, heat)
-            frame = _Frame(stream, pair, position, work, before)
+            frame = _Frame(stream, pair, position, landed.work if landed else Workspace(stream, heat), before)
             frame.tasks = [self._pool.submit(frame.tile, tile) for tile in stream.tiles]
             flying.append(frame)
             before = frame.done
-            if output is not None:
-                yield output
-        for frame in flying:
+            if landed:
+                yield landed.output()  # only now, so that the threads have work while the caller has its turn
+            if len(flying) == self._depth:
+                landed = flying.popleft()
+                wait(landed.tasks)  # before the next pair is taken, or each decoder would need one more frame
+        for frame in filter(None, (landed, *flying)):
             yield frame.output()
 
     def close(self) -> None:
