@@ -163,5 +163,10 @@ print(os.environ["ORT_DISABLE_TELEMETRY"])
     assert subprocess.check_output([sys.executable, "-c", program], env=environment) == b"1\n"
 
 
+def test_help_on_the_core_needs_no_torch():
+    program = "import sys; sys.modules['torch'] = None; import cvvdp_core; help(cvvdp_core)"
+    assert b"castle_csf(" in subprocess.check_output([sys.executable, "-c", program])
+
+
 def test_the_public_names():
     assert cvvdp_client.__all__ == ["EngineError", "InputError", "Result", "Scorer", "__version__", "score"]
