@@ -201,11 +201,16 @@ class Sequence:
                     self._requests.get_nowait()
             self.send(_least_block(), ["frames_seen"], last=True)
         self._requests.put(None)
-        deadline = time.monotonic() + drain * _DRAIN_SECONDS
         try:
-            while self._listener.is_alive() and (left := deadline - time.monotonic()) > 0:
-                self._listener.join(min(left, _QUIET_SECONDS))
-                if self._listener.is_alive():
-                    self._connection.check_alive()
+            if drain:
+                self._await_end()
         finally:
             self._stream.cancel()
+
+    def _await_end(self) -> None:
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        while (left := deadline - time.monotonic()) > 0:
+            self._listener.join(min(left, _QUIET_SECONDS))
+            if not self._listener.is_alive():
+                return
+            self._connection.check_alive()
