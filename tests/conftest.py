@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import batches
 from cvvdp_client import Scorer
 from cvvdp_client.cli import main
 from reference.cases import DISPLAYS
@@ -71,6 +72,13 @@ def cli(capfd, tmp_path, monkeypatch):
         return status, *capfd.readouterr()
 
     return run
+
+
+@pytest.fixture
+def batch(cli):
+    """Runs `batch` on a prepared folder's manifest."""
+    batches.prepare(cli)
+    return lambda *words: cli("batch", "m.csv", "--out", "out.json", *words)
 
 
 def _needed(path, what):

@@ -1,7 +1,5 @@
-"""The gate, the cache, resuming, shards and reports."""
+"""Running a batch: the cache, resuming and shards."""
 
-import csv
-import json
 import os
 import shutil
 import signal
@@ -11,61 +9,16 @@ import threading
 import time
 from pathlib import Path
 
-import jsonschema
-import junitparser
-import numpy as np
 import pytest
-from scipy.interpolate import PchipInterpolator
 
+from batches import encode, jods, load, manifest, statuses
 from cvvdp_client import Scorer
-from cvvdp_client.batch.bdrate import bd_rate
-from cvvdp_core import pooling
 from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.config import calibration_json
 from reference.cases import pictures, write_y4m
 from serve import free_port
-from support import ROOT
 
-TEST, REF = pictures(6, 24, 32)
-SCHEMA = json.loads((ROOT / "docs" / "results.schema.json").read_text())
 STORED = Path(__file__).with_name("stored")
-
-
-def encode(name, strength):
-    """A test clip whose error is `strength` times the sample's."""
-    write_y4m(Path(name), (REF + strength * (TEST.astype(float) - REF)).round().clip(0, 255).astype(np.uint8))
-
-
-def manifest(*rows, header="test,ref"):
-    Path("m.csv").write_text("\n".join([header, *rows]))
-
-
-def load(name="out.json"):
-    results = json.loads(Path(name).read_text())
-    jsonschema.validate(results, SCHEMA)
-    return results
-
-
-def jods(name="out.json"):
-    return {pair["name"]: pair.get("jod") for pair in load(name)["pairs"]}
-
-
-def statuses():
-    return {finding["name"]: finding["status"] for finding in load()["gate"]["findings"]}
-
-
-@pytest.fixture(autouse=True)
-def _workspace(cli):
-    write_y4m(Path("ref.y4m"), REF)
-    for name, strength in (("a", 1), ("b", 2), ("c", 4)):
-        encode(f"{name}.y4m", strength)
-    manifest("a.y4m,ref.y4m", "b.y4m,ref.y4m", "c.y4m,ref.y4m")
-    assert cli("batch", "m.csv", "--out", "main.json")[0] == 0
-
-
-@pytest.fixture
-def batch(cli):
-    return lambda *words: cli("batch", "m.csv", "--out", "out.json", *words)
 
 
 @pytest.fixture
@@ -86,25 +39,6 @@ def test_scores_are_those_of_score_and_the_worst_comes_first(batch, cli, native)
     assert jods("glob.json") == jods() and not Path("out.json.journal").exists()
 
 
-def test_floors(batch):
-    floor = (jods("main.json")["b.y4m"] + jods("main.json")["c.y4m"]) / 2
-    assert (batch("--min-jod", floor)[0], statuses()) == (1, {"c.y4m": "fail"})
-    manifest("a.y4m,ref.y4m,10", "b.y4m,ref.y4m,", "c.y4m,ref.y4m,0", header="test,ref,min_jod")
-    assert (batch("--min-jod", floor)[0], statuses()) == (1, {"a.y4m": "fail"})
-
-
-def test_drops_and_missing_pairs(batch, cli):
-    encode("a.y4m", 2)
-    encode("c.y4m", 1)
-    drop = jods("main.json")["a.y4m"] - jods("main.json")["b.y4m"]
-    assert batch("--baseline", "main.json", "--max-drop", drop * 1.01)[0] == 0
-    assert (batch("--baseline", "main.json", "--max-drop", drop * 0.99)[0], statuses()) == (1, {"a.y4m": "fail"})
-    assert [cli("compare", "main.json", "out.json", "--max-drop", drop * share)[0] for share in (0.99, 1.01)] == [1, 0]
-    encode("new.y4m", 1)
-    manifest("new.y4m,ref.y4m", "a.y4m,ref.y4m", "c.y4m,ref.y4m")
-    assert (batch("--baseline", "main.json")[0], statuses()) == (1, {"b.y4m": "missing"})
-
-
 def test_a_pair_that_cannot_be_scored_is_recorded_and_the_rest_go_on(batch, scored):
     Path("a.y4m").unlink()
     Path("b.y4m").write_bytes(Path("b.y4m").read_bytes()[:-7])
@@ -123,81 +57,6 @@ def test_a_bad_row_stops_the_run_before_any_scoring(batch, scored):
 def test_servers(batch, server):
     assert batch("--server", f"127.0.0.1:{free_port()}")[0] == 3 and set(statuses().values()) == {"error"}
     assert batch("--server", server.address)[0] == 0 and jods() == pytest.approx(jods("main.json"), abs=1e-5)
-
-
-@pytest.mark.parametrize("change", ["display", "peak", "calibration", "reference file", "setting", "reading"])
-def test_a_baseline_of_other_conditions_is_refused(batch, cli, change):
-    Path("cvvdp_parameters.json").write_text(calibration_json(DEFAULT).replace("2.2643", "2.2644"))
-    flags = {"display": ["-d", "standard_fhd"], "peak": ["--peak", 201], "calibration": ["-c", "cvvdp_parameters.json"]}
-    flags |= {"setting": ["--temp-padding", "symmetric"], "reading": ["--range", "full"], "reference file": []}
-    if change == "reference file":
-        encode("ref.y4m", 0.5)
-    cause = "another " + change.replace("peak", "display")
-    status, _, err = batch("--baseline", "main.json", "--max-drop", 9, *flags[change])
-    assert status == 2 and cause in err
-    assert batch(*flags[change])[0] == 0
-    status, out, err = cli("compare", "main.json", "out.json", "--max-drop", 9)
-    assert status == 2 and cause in err and "change" not in out.splitlines()[0]
-
-
-def test_a_baseline_survives_a_change_of_folder(cli, tmp_path):
-    shutil.copytree(tmp_path, tmp_path / "moved", ignore=shutil.ignore_patterns("moved"))
-    assert cli("batch", tmp_path / "moved" / "m.csv", "--baseline", "main.json", "--max-drop", 0)[0] == 0
-
-
-def test_the_worst_second(batch, native):
-    ref = pictures(90, 16, 16)[1]
-    test = ref.copy()
-    test[50:56] //= 2
-    write_y4m(Path("long.y4m"), ref), write_y4m(Path("glitch.y4m"), test), manifest("glitch.y4m,long.y4m")
-    features = native.score("glitch.y4m", "long.y4m").features.astype(float)
-    windows = [pooling.jod(features[:, first : first + 30], DEFAULT) for first in range(61)]
-    assert batch("--min-window-jod", min(windows) - 0.01)[0] == 0
-    pair = load()["pairs"][0]
-    assert (
-        pair["worst_second"]["jod"] == pytest.approx(min(windows))
-        and 34 / 30 <= pair["worst_second"]["time"] <= 50 / 30
-    )
-    status, out, _ = batch("--min-window-jod", min(windows) + 0.01, "--min-jod", min(windows) + 0.01)
-    assert status == 1 and "the second from 0:01." in out and "below the floor" not in out
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_bd_rate_against_scipy(seed):
-    random = np.random.default_rng(seed)
-    curves = [
-        np.column_stack([np.sort(random.uniform(50, 9000, n)), np.linspace(6, 9, n) + random.uniform(-0.25, 0.25, n)])
-        for n in (4, 6)
-    ]
-    low, high = max(curve[0, 1] for curve in curves), min(curve[-1, 1] for curve in curves)
-    areas = [PchipInterpolator(curve[:, 1], np.log10(curve[:, 0])).integrate(low, high) for curve in curves]
-    assert bd_rate(*(curve[::-1] for curve in curves)) == pytest.approx(
-        100 * (10 ** ((areas[1] - areas[0]) / (high - low)) - 1)
-    )
-
-
-def test_ladders(batch, cli):
-    def ladder(rates):
-        manifest(
-            *(f"{name}.y4m,ref.y4m,clip,{rate}" for name, rate in zip("abcd", rates, strict=False)),
-            header="test,ref,group,bitrate",
-        )
-
-    encode("d.y4m", 7)
-    ladder([800, 400, 200, 100])
-    assert cli("batch", "m.csv", "--out", "main.json")[0] == 0
-    ladder([880, 440, 220, 110])
-    assert [batch("--baseline", "main.json", "--max-bd-rate", limit)[0] for limit in (9, 11)] == [1, 0]
-    assert load()["gate"]["ladders"][0]["bd_rate"] == pytest.approx(10)
-    ladder([400, 800, 200, 100])
-    status, out, _ = batch("--baseline", "main.json", "--max-bd-rate", 50)
-    assert status == 1 and "does not rise" in out
-    ladder([800, 400, 200])
-    assert batch("--baseline", "main.json", "--max-bd-rate", 50)[0] == 2
-    ladder([""])
-    assert batch()[0] == 0 and load()["pairs"][0]["bitrate"] == pytest.approx(
-        Path("a.y4m").stat().st_size * 8 / 0.2 / 1000
-    )
 
 
 def test_the_cache_is_keyed_on_contents_settings_and_model(batch, scored):
@@ -254,6 +113,7 @@ def test_a_killed_run_resumes_and_loses_no_finished_pair(batch, scored):
     assert batch()[0] == 0 and jods() == resumed
 
 
+@pytest.mark.usefixtures("batch")
 def test_shards(cli):
     for index in range(1, 5):
         assert (
@@ -318,16 +178,6 @@ def test_usage_errors_come_before_any_scoring(batch, scored, words, cause):
     assert (status, scored) == (2, []) and cause in err
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "cause"),
-    [('"schema": 1', '"schema": 2', "newer release"), ('"jod": ', '"jod": NaN, "x": ', "damaged")],
-)
-def test_a_damaged_baseline(batch, old, new, cause):
-    Path("main.json").write_text(Path("main.json").read_text().replace(old, new))
-    status, _, err = batch("--baseline", "main.json")
-    assert status == 2 and cause in err
-
-
 def test_stored_results_and_caches_of_schema_1_still_serve(batch, scored):
     """tests/stored is what the first release wrote for this workspace. It is never regenerated."""
     shutil.copytree(STORED / "cache-1", "cache")
@@ -335,53 +185,8 @@ def test_stored_results_and_caches_of_schema_1_still_serve(batch, scored):
     assert scored == [] and jods() == pytest.approx(jods("main.json"), abs=1e-5)
 
 
-def test_reports_keep_names_as_text(batch, cli, browser, tmp_path):
-    names = ["=cmd|' /C calc'!A0", "<script>document.title=1</script> & [x](y) @me", "tab\tbell\a"]
-    quoted = ['"' + name + '"' for name in names]
-    manifest(
-        *(f"{file}.y4m,ref.y4m,{name},{name}" for file, name in zip("abc", quoted, strict=True)),
-        header="test,ref,name,group",
-    )
-    assert cli("batch", "m.csv", "--out", "main.json")[0] == 0
-    encode("b.y4m", 6), Path("c.y4m").write_text("junk")
-    reports = ["--csv", "r.csv", "--junit", "r.xml", "--markdown", "r.md", "--html", "r.html"]
-    status, out, _ = batch("--baseline", "main.json", "--max-drop", 0.001, *reports)
-    assert status == 2 and "\a" not in out
-
-    with Path("r.csv").open(encoding="utf-8-sig") as file:
-        rows = list(csv.DictReader(file))
-    assert [(row["name"], row["status"]) for row in rows] == [
-        ("tab\\tbell\\x07", "error"),
-        (names[1], "fail"),
-        (f"'{names[0]}", "pass"),
-    ]
-    assert float(rows[1]["change"]) < 0 and rows[2]["group"][0] == "'"
-
-    (suite,) = junitparser.JUnitXml.fromfile("r.xml")
-    assert (suite.tests, suite.failures, suite.errors) == (6, 1, 1)
-    assert [(case.name, case.is_passed) for case in suite][1:3] == [(names[1], False), (names[0], True)]
-
-    markdown = Path("r.md").read_text()
-    assert not any(text in markdown for text in ("<script", "[x](", "@me")) and "=cmd\\|" in markdown
-
-    browser.get_log("browser")
-    browser.get((tmp_path / "r.html").as_uri())
-
-    def column():
-        return [cell.text for cell in browser.find_elements("css selector", "td:first-child")]
-
-    assert browser.title.startswith("ColorVideoVDP ERROR") and column()[1:] == [names[1], names[0]]
-    for wanted in ([names[1], names[0]], [names[0], names[1]]):
-        browser.find_element("xpath", "//th[.='JOD']/button").click()
-        assert column()[:2] == wanted
-    assert len(browser.find_elements("css selector", "#pair-1 polyline")) == 2  # now, and the baseline
-    assert browser.find_elements("css selector", "#pair-1 img") and not browser.find_elements(
-        "css selector", "#pair-2 img"
-    )
-    assert browser.find_elements("css selector", "circle.baseline") and browser.get_log("browser") == []
-
-
 @pytest.mark.parametrize("words", [["--display", "standard_fhd"], ["--nframes", 3]])
+@pytest.mark.usefixtures("batch")
 def test_shards_with_other_settings_are_not_merged(cli, words):
     cli("batch", "m.csv", "--shard", "1/2", "--out", "s1.json")
     cli("batch", "m.csv", "--shard", "2/2", "--out", "s2.json", *words)
@@ -389,14 +194,7 @@ def test_shards_with_other_settings_are_not_merged(cli, words):
     assert status == 2 and "different flags" in err
 
 
-def test_a_hole_in_the_baseline_is_named(cli, batch):
-    Path("b.y4m").rename("away.y4m")
-    assert cli("batch", "m.csv", "--out", "holed.json")[0] == 2
-    Path("away.y4m").rename("b.y4m")
-    status, _, err = batch("--baseline", "holed.json", "--max-drop", 0)
-    assert status == 0 and "no score for b.y4m" in err
-
-
+@pytest.mark.usefixtures("batch")
 def test_numbered_frames_and_configuration_are_never_overwritten(cli):
     Path("f1.png").write_bytes(b"a frame")
     Path("conf").mkdir()
