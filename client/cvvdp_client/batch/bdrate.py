@@ -53,6 +53,22 @@ def _slopes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.array([ends[0], *((left + right) / (left / secant[:-1] + right / secant[1:])), ends[1]])
 
 
+def log_rates(curve: Curve, qualities: np.ndarray) -> np.ndarray:
+    """The logarithm of the bitrate that `curve` needs for each quality. It rises strictly, also beyond the ends.
+
+    >>> np.exp(log_rates([(100, 7.0), (400, 9.0)], np.array([6.0, 8.0, 9.0]))).round(9).tolist()
+    [50.0, 200.0, 400.0]
+    """
+    rates, x = np.array(curve, float).T
+    y, h = np.log(rates), np.diff(x)
+    slope, inside = _slopes(x, y), np.clip(qualities, x[0], x[-1])
+    k = np.searchsorted(x[1:-1], inside)
+    t, rise, start, end = (inside - x[k]) / h[k], y[k + 1] - y[k], slope[k] * h[k], slope[k + 1] * h[k]
+    cubic = y[k] + start * t + (3 * rise - 2 * start - end) * t**2 + (start + end - 2 * rise) * t**3
+    onward = np.maximum(np.where(qualities < x[0], slope[0], slope[-1]), rise / h[k] / 2)  # an end's slope may be 0
+    return np.asarray(cubic + onward * (qualities - inside))
+
+
 def _mean(x: np.ndarray, y: np.ndarray, low: float, high: float) -> float:
     """Of the interpolant from `low` to `high`."""
     h, slope = np.diff(x), _slopes(x, y)

@@ -11,16 +11,31 @@ from cvvdp_client.batch.conditions import mismatch
 from cvvdp_client.batch.ladders import Ladder, compare
 from cvvdp_client.batch.reasons import Cause, Reason
 from cvvdp_client.batch.records import CONDITIONS, Record
+from cvvdp_client.batch.rungs import as_rung
 from cvvdp_client.errors import InputError
-from cvvdp_client.scoring.metrics import JOD
+from cvvdp_client.scoring.metrics import JOD, METRICS
 
 # Each encoder may need these for its own rungs. What they do to the reference shows in the other conditions.
 _OWN_SETTINGS = ("resize_to_ref", "film_grain", "crop")
+# If a test and its reference differ in one of these, frames were converted for FFmpeg's filters.
+_FORMAT = ("pixel_format", "matrix", "range", "width", "height")
+_NO_GROUP = ""
+
+Groups = Mapping[str, list[Record]]
+
+
+class Rows(NamedTuple):
+    """What became of the rows of one results file."""
+
+    counted: int  # the rungs of the groups that have a BD-rate, on the hull or off it
+    left_out: dict[str, Reason]  # every other row, by name
 
 
 class Encoder(NamedTuple):
     name: str
     ladders: list[Ladder]  # each with the anchor as its baseline
+    rows: Rows
+    anchor_rows: Rows
 
     @property
     def compared(self) -> list[Ladder]:
@@ -71,8 +86,7 @@ def _groups(pairs: Sequence[Record], titles: dict[str, str]) -> dict[str, list[R
         if content not in titles:
             name = Path(pair["ref"]).name
             titles[content] = pair["ref"] if name in titles.values() else name
-        if group := pair.get("group") if named else titles[content]:
-            groups[group].append(pair)
+        groups[(pair.get("group") or _NO_GROUP) if named else titles[content]].append(pair)
     return groups
 
 
@@ -86,11 +100,48 @@ def _objection(rungs: Sequence[Record]) -> Reason | None:
     return found and Reason(Cause.UNLIKE_ANCHOR, (found,))
 
 
-def _encoder(name: str, own: Mapping[str, list[Record]], anchor: Mapping[str, list[Record]], metric: str) -> Encoder:
-    sides = {group: (own.get(group, []), anchor.get(group, [])) for group in {**anchor, **own}}
-    return Encoder(
-        name, [compare(group, now, before, metric, _objection(before + now)) for group, (now, before) in sides.items()]
-    )
+def _rows(groups: Groups, ladders: Sequence[Ladder], metric: str) -> Rows:
+    left_out = {record["name"]: Reason(Cause.ROW_WITHOUT_GROUP) for record in groups.get(_NO_GROUP, [])}
+    for ladder in (ladder for ladder in ladders if not ladder.deltas):
+        cause = Cause.GROUP_UNSCORABLE if ladder.standing == "unscorable" else Cause.GROUP_ON_ONE_SIDE
+        for record in groups.get(ladder.group, []):
+            found = as_rung(record, metric, ladder.by_file_size)
+            left_out[record["name"]] = found if isinstance(found, Reason) else Reason(cause, (ladder.group,))
+    return Rows(sum(map(len, groups.values())) - len(left_out), left_out)
+
+
+def _encoder(name: str, own: Groups, anchor: Groups, metric: str) -> Encoder:
+    sides = {group: (own.get(group, []), anchor.get(group, [])) for group in {**anchor, **own} if group != _NO_GROUP}
+    ladders = [compare(group, now, before, metric, _objection(before + now)) for group, (now, before) in sides.items()]
+    return Encoder(name, ladders, _rows(own, ladders, metric), _rows(anchor, ladders, metric))
+
+
+def _was_converted(pair: Record) -> bool:
+    test, ref = (pair["conditions"].get(side, {}) for side in ("test_reading", "ref_reading"))
+    return "pixel_format" not in test or any(test.get(key) != ref.get(key) for key in _FORMAT)
+
+
+def _metrics_revision(pair: Record) -> int:
+    return revision if type(revision := pair.get("metrics_revision")) is int else 1
+
+
+def _check_revisions(paths: Sequence[Path], files: Sequence[Groups], metric: str) -> None:
+    """Releases differ in how they convert frames for FFmpeg's filters, so their values agree only if none was."""
+    shared = files[0].keys() & {group for groups in files[1:] for group in groups} - {_NO_GROUP}
+    compared = [
+        (path, pair)
+        for path, groups in zip(paths, files, strict=True)
+        for group, pairs in groups.items()
+        for pair in pairs
+        if group in shared and not pair.get("error")
+    ]
+    if METRICS[metric].filter and any(_was_converted(pair) for _, pair in compared):
+        newest = max(_metrics_revision(pair) for _, pair in compared)
+        if old := dict.fromkeys(str(path) for path, pair in compared if _metrics_revision(pair) < newest):
+            raise InputError(
+                f"an earlier release measured {metric} in {', '.join(old)}, and it converted frames in another way; "
+                f"make {'them' if len(old) > 1 else 'that file'} again with `cvvdp-client batch --metric {metric}`"
+            )
 
 
 def compare_encoders(paths: Sequence[Path], metric: str) -> Contest:
@@ -101,6 +152,8 @@ def compare_encoders(paths: Sequence[Path], metric: str) -> Contest:
         if metric != JOD and any(metric not in pair.get("metrics", {}) for pair in pairs):
             raise InputError(f"{path} has no {metric}; make it with `cvvdp-client batch --metric {metric}`")
     titles: dict[str, str] = {}
-    (anchor, first), *others = ((name, _groups(pairs, titles)) for name, pairs in zip(_names(paths), runs, strict=True))
+    files = [_groups(pairs, titles) for pairs in runs]
+    _check_revisions(paths, files, metric)
+    (anchor, first), *others = zip(_names(paths), files, strict=True)
     lines = dict.fromkeys(str(pair.get("report_line", pair["display"])) for pairs in scored for pair in pairs)
     return Contest(anchor, metric, [_encoder(name, groups, first, metric) for name, groups in others], list(lines))

@@ -54,4 +54,6 @@ def run(args: argparse.Namespace) -> int:
             if why := encoders.obstacle(ladder, encoder.name, contest.anchor):
                 is_fatal = ladder.standing == "unscorable" or not encoder.compared
                 console.say(f"{'error' if is_fatal else 'warning'}: {encoder.name}, group {ladder.group}: {why}")
+    for warning in encoders.warnings(contest):
+        console.warn(warning)
     return status

@@ -9,7 +9,7 @@ from collections.abc import Sequence, Sized
 
 import numpy as np
 
-from cvvdp_client.batch.ladders import Rung, curve
+from cvvdp_client.batch.rungs import Rung, curve
 from cvvdp_client.reports.markup import escape, picture
 from cvvdp_client.reports.table import kilobits
 from cvvdp_client.scoring.run import Outcome

@@ -1,12 +1,14 @@
 """A comparison of encoders for terminals, programs, spreadsheets and pull requests."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from cvvdp_client.batch.encoders import Contest, Encoder
-from cvvdp_client.batch.ladders import LEAST_RATES, Ladder, Rung, dropped
+from cvvdp_client.batch.encoders import Contest, Encoder, Rows
+from cvvdp_client.batch.ladders import LEAST_RATES, Ladder
 from cvvdp_client.batch.reasons import Cause
+from cvvdp_client.batch.rungs import Rung, dropped
 from cvvdp_client.reports import text, wording
 from cvvdp_client.result import SCHEMA
 from cvvdp_client.scoring.metrics import JOD, METRICS, heading
@@ -31,10 +33,45 @@ def headline(contest: Contest, encoder: Encoder) -> str:
         return f"{encoder.name} could not be compared with {contest.anchor}."
     compared, groups = len(encoder.compared), len(encoder.ladders)
     share = f"{compared} of {groups}" if compared < groups else str(groups)
+    caveat = " See the warnings." * bool(_warnings(contest, encoder))
     return (
         f"{encoder.name} needs {abs(rate):.1f}% {'fewer' if rate < 0 else 'more'} bits than {contest.anchor} "
         f"for the same {heading(contest.metric)}" + (f", as the mean of {share} groups." if groups > 1 else ".")
-    )
+    ) + caveat
+
+
+def _sides(contest: Contest, encoder: Encoder) -> list[tuple[str, Rows]]:
+    return [(encoder.name, encoder.rows), (contest.anchor, encoder.anchor_rows)]
+
+
+def _warnings(contest: Contest, encoder: Encoder) -> list[str]:
+    found = [
+        f"{encoder.name}, group {ladder.group}: {warning}"
+        for ladder in encoder.ladders
+        for warning in wording.warnings(ladder, encoder.name, contest.anchor)
+    ]
+    for side, side_rows in _sides(contest, encoder):
+        names = defaultdict(list)
+        for name, reason in side_rows.left_out.items():
+            if reason.cause != Cause.GROUP_UNSCORABLE:  # that group has an error of its own
+                names[wording.sentence(reason)].append(name)
+        found += [f"{side}: left out {', '.join(each)}: {why}" for why, each in names.items()]
+    return found
+
+
+def warnings(contest: Contest) -> list[str]:
+    """The BD-rates that may mislead, and the rows that are in none."""
+    return list(dict.fromkeys(line for encoder in contest.encoders for line in _warnings(contest, encoder)))
+
+
+def account(contest: Contest) -> str:
+    """How many rows of each file are in a BD-rate."""
+
+    def counts(encoder: Encoder) -> str:
+        sides = _sides(contest, encoder)
+        return " and ".join(f"{r.counted} of {r.counted + len(r.left_out)} in {side}" for side, r in sides)
+
+    return f"Rows counted: {'; '.join(map(counts, contest.encoders))}."
 
 
 def notes(contest: Contest) -> list[str]:
@@ -74,7 +111,7 @@ def rows(contest: Contest) -> list[list[str]]:
 
 
 def terminal(contest: Contest, brief: bool) -> str:
-    table = [] if brief else [text.columns(rows(contest), 2), ""]
+    table = [] if brief else [text.columns(rows(contest), 2), "", text.printable(account(contest))]
     lines = [*notes(contest), *(headline(contest, encoder) for encoder in contest.encoders)]
     return "\n".join([*table, *map(text.printable, lines)])
 
@@ -83,7 +120,9 @@ def markdown(contest: Contest) -> str:
     parts = [
         f"### ColorVideoVDP BD-rate against {text.markdown_text(contest.anchor)}",
         *(text.markdown_text(headline(contest, encoder)) for encoder in contest.encoders),
+        "\n".join(f"- **Warning:** {text.markdown_text(warning)}" for warning in warnings(contest)),
         text.markdown_table(rows(contest), 2),
+        text.markdown_text(account(contest)),
         "\n".join(f"- {text.markdown_text(note)}" for note in notes(contest)),
     ]
     return "\n\n".join(filter(None, parts)) + "\n"
@@ -94,30 +133,31 @@ def _quality_key(contest: Contest) -> str:
 
 
 def csv_table(contest: Contest) -> str:
-    """A row for each group of each encoder, and one for their mean. `kind` tells them apart."""
-    table: list[list[str | float | None]] = [
-        [
-            "encoder",
-            "group",
-            "bd_rate",
-            _quality_key(contest),
-            "low",
-            "high",
-            "anchor",
-            "metric",
-            "kind",
-            "dropped",
-            "reason",
-        ]
-    ]
+    """A row for each group of each encoder, for their mean, and for each row left out. `kind` tells them apart."""
+    key = _quality_key(contest)
+    table: list[dict[str, Any]] = []
     for encoder in contest.encoders:
-        same = [contest.anchor, contest.metric]
+        same = {"encoder": encoder.name, "anchor": contest.anchor, "metric": contest.metric}
         for ladder in encoder.ladders:
-            rate, quality, span = ladder.deltas or (None, None, (None, None))
-            why = ["; ".join(dropped(ladder.rungs)), obstacle(ladder, encoder.name, contest.anchor)]
-            table.append([encoder.name, ladder.group, rate, quality, *span, *same, "group", *why])
-        table.append([encoder.name, "", encoder.mean_bd_rate, encoder.mean_bd_quality, "", "", *same, "mean", "", ""])
-    return text.spreadsheet(table)
+            rate, quality, (low, high) = ladder.deltas or (None, None, (None, None))
+            table.append(
+                same
+                | {"kind": "group", "group": ladder.group, "bd_rate": rate, key: quality, "low": low, "high": high}
+                | {
+                    "dropped": "; ".join(dropped(ladder.rungs)),
+                    "reason": obstacle(ladder, encoder.name, contest.anchor),
+                }
+                | {"warnings": "; ".join(wording.warnings(ladder, encoder.name, contest.anchor))}
+            )
+        table.append(same | {"kind": "mean", "bd_rate": encoder.mean_bd_rate, key: encoder.mean_bd_quality})
+        table += [
+            same | {"kind": "left_out", "row": name, "row_of": side, "reason": wording.sentence(reason)}
+            for side, side_rows in _sides(contest, encoder)
+            for name, reason in side_rows.left_out.items()
+        ]
+    head = ["encoder", "group", "bd_rate", key, "low", "high", "anchor", "metric", "kind", "dropped", "reason"]
+    head += ["warnings", "row", "row_of"]
+    return text.spreadsheet([head, *([row.get(name) for name in head] for row in table)])
 
 
 def json_text(contest: Contest) -> str:
@@ -126,11 +166,17 @@ def json_text(contest: Contest) -> str:
     def rungs(side: list[Rung]) -> list[dict[str, Any]]:
         return [rung._asdict() for rung in side]
 
+    def counted(side: Rows) -> dict[str, Any]:
+        left_out = [{"name": name, "reason": wording.sentence(reason)} for name, reason in side.left_out.items()]
+        return {"counted": side.counted, "left_out": left_out}
+
     def group(ladder: Ladder, encoder: str) -> dict[str, Any]:
         return {
             "group": ladder.group,
             **dict(zip(("bd_rate", key, "range"), ladder.deltas or (None,) * 3, strict=True)),
             "reason": obstacle(ladder, encoder, contest.anchor),
+            "overlap": ladder.overlap,
+            "warnings": wording.warnings(ladder, encoder, contest.anchor),
             "by_file_size": ladder.by_file_size,
             "dropped": dropped(ladder.rungs),
             "anchor_dropped": dropped(ladder.baseline_rungs),
@@ -144,6 +190,8 @@ def json_text(contest: Contest) -> str:
             "mean_bd_rate": encoder.mean_bd_rate,
             f"mean_{key}": encoder.mean_bd_quality,
             "groups": [group(ladder, encoder.name) for ladder in encoder.ladders],
+            "rows": counted(encoder.rows),
+            "anchor_rows": counted(encoder.anchor_rows),
         }
         for encoder in contest.encoders
     ]

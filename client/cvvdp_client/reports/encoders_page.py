@@ -1,7 +1,7 @@
 """The page that compares encoders."""
 
 from cvvdp_client.batch.encoders import Contest
-from cvvdp_client.batch.ladders import Rung
+from cvvdp_client.batch.rungs import Rung
 from cvvdp_client.reports import charts, encoders, markup
 from cvvdp_client.reports.markup import escape
 from cvvdp_client.reports.table import kilobits
@@ -45,7 +45,9 @@ def encoders_page(contest: Contest) -> str:
     parts = [
         f"<h1>{escape(title)}</h1>",
         *(f'<p class="lead">{escape(encoders.headline(contest, encoder))}</p>' for encoder in contest.encoders),
+        markup.bullets(encoders.warnings(contest), "warnings"),
         _table(encoders.rows(contest)),
+        f'<p class="note">{escape(encoders.account(contest))}</p>',
         markup.bullets(encoders.notes(contest), "warnings" if contest.exit_code else "note"),
         *(_group(contest, group) for group in groups),
         f'<h2>Method</h2><p class="note">BD-rate is the mean change in bitrate at equal {quality}, over the range that '

@@ -5,7 +5,8 @@ from typing import Any
 from xml.etree import ElementTree
 
 from cvvdp_client.batch.gate import Entry, Verdict
-from cvvdp_client.batch.ladders import Ladder, dropped
+from cvvdp_client.batch.ladders import Ladder
+from cvvdp_client.batch.rungs import dropped
 from cvvdp_client.reports import table, wording
 from cvvdp_client.reports.text import columns, markdown_table, markdown_text, printable, spreadsheet
 
@@ -22,8 +23,11 @@ def _ladder_object(ladder: Ladder) -> dict[str, Any]:
         "baseline_dropped": dropped(ladder.baseline_rungs),
         "by_file_size": ladder.by_file_size,
         "bd_rate": ladder.bd_rate,
+        "gated_bd_rate": ladder.gated_bd_rate,
         "bd_jod": ladder.deltas and ladder.deltas.quality,
         "range": ladder.deltas and list(ladder.deltas.span),
+        "overlap": ladder.overlap,
+        "warnings": wording.warnings(ladder, "this run", "the baseline"),
         "status": ladder.status,
         "standing": ladder.standing,
         "reasons": wording.sentences(ladder.reasons),

@@ -1,13 +1,15 @@
 """The gate's decisions as sentences."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import get_args
 
 from cvvdp_client.batch.conditions import Mismatch
 from cvvdp_client.batch.gate import Entry, Verdict
-from cvvdp_client.batch.ladders import LEAST_RATES, Ladder, dropped
+from cvvdp_client.batch.ladders import LEAST_OVERLAP, LEAST_RATES, Ladder
 from cvvdp_client.batch.reasons import Cause, Reason, Standing
+from cvvdp_client.batch.rungs import dropped, suspects
 from cvvdp_client.errors import flag
 from cvvdp_client.media.timing import timestamp
 
@@ -21,7 +23,17 @@ _SENTENCES = {
     Cause.RUNG_UNSCORED: "no BD-rate: a rung has no finite score or no bitrate",
     Cause.RUNGS_DIFFER: "no BD-rate: its rungs differ in reference, display or calibration",
     Cause.CURVES: "no BD-rate: {}",
-    Cause.BD_RATE: "BD-rate is {:+.2f}%, more than {:g}%",
+    Cause.BD_RATE: "the gated BD-rate is {:+.2f}%, more than {:g}%",
+    Cause.NO_GATED_RATE: "no gated BD-rate: the rungs of the baseline's hull are missing or cannot be interpolated",
+    Cause.RUNG_RUINED: "its rung {} is ruined, with {:.2f} JOD where the baseline leads one to expect {:.2f}",
+    Cause.TOP_LOST: "it no longer covers the baseline's range: its best rung has {:.3f} JOD, and had {:.3f}",
+    Cause.BOTTOM_LOST: "it no longer covers the baseline's range: its cheapest rung takes {:g} kbit/s, and took {:g}",
+    Cause.ROW_UNSCORED: "not scored ({})",
+    Cause.ROW_INFINITE: "{} is infinite",
+    Cause.ROW_WITHOUT_RATE: "no bitrate",
+    Cause.ROW_WITHOUT_GROUP: "no group",
+    Cause.GROUP_ON_ONE_SIDE: "only one side has the group {}",
+    Cause.GROUP_UNSCORABLE: "the group {} has no BD-rate",
     Cause.NO_PAIRS: "there is no pair to judge",
     Cause.UNFINISHED: "the run has not finished: it was refused or stopped, or is still going",
 }
@@ -83,8 +95,35 @@ def about_pair(entry: Entry) -> list[str]:
 def about_ladder(ladder: Ladder) -> str:
     if ladder.standing == "new":
         return "no baseline has it, so it has no BD-rate"
-    verdict = sentences(ladder.reasons) or [f"BD-rate {ladder.bd_rate:+z.2f}%"]
-    return "; ".join(verdict + remarks(ladder, "this run", "the baseline"))
+    sides = ("this run", "the baseline")
+    return "; ".join([*sentences(ladder.reasons), *_rates(ladder), *warnings(ladder, *sides), *remarks(ladder, *sides)])
+
+
+def _rates(ladder: Ladder) -> list[str]:
+    """The BD-rate and the gated one, as far as they differ and the reasons do not give them."""
+    plain, gated = (None if rate is None else f"{rate:+z.2f}%" for rate in (ladder.bd_rate, ladder.gated_bd_rate))
+    if any(reason.cause == Cause.BD_RATE for reason in ladder.reasons):
+        return [f"BD-rate {plain}"] * (plain not in (None, gated))
+    if plain:
+        return [f"BD-rate {plain}" + f", gated {gated}" * (gated not in (None, plain))]
+    return [f"gated BD-rate {gated}, though the curves allow no ordinary one"] * (not ladder.reasons)
+
+
+def warnings(ladder: Ladder, own: str, other: str) -> list[str]:
+    """Why its BD-rate may mislead. `own` and `other` name the two sides."""
+    if (overlap := ladder.overlap) is None:
+        return []
+    found = [
+        f"{', '.join(names)} of {side} may be ruined, being far below the other rungs"
+        for side, *rungs in ((own, ladder.rungs, ladder.baseline_rungs), (other, ladder.baseline_rungs, ladder.rungs))
+        if (names := suspects(*rungs))
+    ]
+    if overlap < LEAST_OVERLAP:
+        share = math.floor(round(100 * overlap, 6))
+        found.append(
+            f"the ladders overlap in only {share}% of their range of quality, and the BD-rate ignores the rest"
+        )
+    return found
 
 
 def remarks(ladder: Ladder, own: str, other: str) -> list[str]:
