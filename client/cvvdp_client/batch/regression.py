@@ -15,10 +15,9 @@ from cvvdp_client.batch.bdrate import log_rates
 from cvvdp_client.batch.reasons import Cause, Reason
 from cvvdp_client.batch.rungs import Rung, curve
 
-_END_FACTOR = 1.5  # of the bitrate, by which either end of the ladder may move inwards
-_END_SHARE = 0.25  # of the baseline's range of log rates, if that is less
+_END_FACTOR = 1.5  # of the bitrate, by which an end of the ladder may move inwards at most
 _UNSEEN = 0.02  # JOD that the top may always lose, since near 10 a great many bits buy next to nothing
-_RUIN = 1.5  # JOD that one rung may lose
+_RUIN = 2  # JOD that one rung may lose
 _SAMPLES = 1000
 
 
@@ -59,14 +58,22 @@ def _ruined(rungs: Sequence[Rung], baseline: Sequence[Rung], allowed: float) -> 
                 yield Reason(Cause.RUNG_RUINED, (rung.name, rung.quality, due))
 
 
+def _slack(end: float, neighbour: float, other_end: float) -> float:
+    """The log ratio by which an end may move inwards: short of its neighbour's rate, unless that is very close."""
+    step, whole = abs(math.log(neighbour / end)), abs(math.log(other_end / end))
+    return min(math.log(_END_FACTOR), max(0.8 * step, 0.1 * whole))
+
+
 def _uncovered(rungs: Sequence[Rung], baseline: Sequence[Rung], allowed: float) -> Iterator[Reason]:
     """The low end is held by its rate. If it were held by its JOD, a worse rung could come to cover it."""
-    (least, _), *_, (most, top) = curve(baseline)
-    slack = min(math.log(_END_FACTOR), _END_SHARE * math.log(most / least))
+    rates, jods = zip(*curve(baseline), strict=True)
+    least, most, top = rates[0], rates[-1], jods[-1]
     best, cheapest = max(rung.quality for rung in rungs), min(rung.bitrate for rung in rungs)
-    if best < top - _UNSEEN and _needed(baseline, np.array([best]))[0] < math.log(most) - slack:
+    if best < top - _UNSEEN and _needed(baseline, np.array([best]))[0] < math.log(most) - _slack(
+        most, rates[-2], least
+    ):
         yield Reason(Cause.TOP_LOST, (best, top))
-    if math.log(cheapest / least) > slack + allowed:
+    if math.log(cheapest / least) > _slack(least, rates[1], most) + allowed:
         yield Reason(Cause.BOTTOM_LOST, (cheapest, least))
 
 

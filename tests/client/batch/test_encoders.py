@@ -189,3 +189,84 @@ def test_bitrate_counts_the_video_alone_unless_the_baseline_could_not(cli, batch
 def test_released_results_open(cli):
     status, out, _ = cli("bdrate", STORED / "results-1.json", STORED / "results-1.json", "--json", "--html", "p.html")
     assert status == 2 and "needs 4 rates" in json.loads(out)["encoders"][0]["groups"][0]["reason"]
+
+
+def everywhere(cli, *words):
+    """The exit code, the first encoder's JSON, and the texts of stderr and of each report."""
+    status, out, err = cli("bdrate", *words, "--json", "--csv", "c", "--markdown", "m", "--html", "h")
+    reports = [Path(name).read_text("utf-8").replace("\\", "") for name in "cmh"]
+    return status, json.loads(out)["encoders"][0], [err, *reports]
+
+
+@pytest.mark.parametrize("side", ["old", "new"])
+@pytest.mark.parametrize(
+    ("cells", "status", "why", "counted"),
+    [
+        ({"group": None}, 0, "no group", 9),
+        ({"group": ""}, 0, "no group", 9),
+        ({"group": None, "error": {"message": "lost", "exit_code": 2}}, 0, "no group", 9),
+        ({"group": "Park"}, 0, "only one side has the group Park", 9),
+        ({"error": {"message": "lost", "exit_code": 2}}, 2, "not scored (lost)", 5),
+        ({"bitrate": None, "test_seconds": None}, 2, "no bitrate", 5),
+        ({"metrics": {"psnr": None}}, 2, "psnr is infinite", 5),
+    ],
+)
+def test_every_row_is_counted_or_named(cli, results, side, cells, status, why, counted):
+    for name in ("old.json", "new.json"):
+        results(name, park=[*ANCHOR, (1600, 9.6)], sea=[*ANCHOR, (1600, 9.6)])
+    edit(f"{side}.json", lambda content: content["pairs"][0].update(cells, name="stray"))
+    code, encoder, texts = everywhere(cli, "old.json", "new.json", "--metric", "psnr")
+    assert code == status and all("stray" in text and why in text for text in texts)
+    rows = encoder["rows" if side == "new" else "anchor_rows"]
+    assert rows["counted"] == counted and {"name": "stray", "reason": why} in rows["left_out"]
+    for name, rows, key in (("new", encoder["rows"], "rungs"), ("old", encoder["anchor_rows"], "anchor_rungs")):
+        used = [rung for group in encoder["groups"] if group["bd_rate"] is not None for rung in group[key]]
+        pairs = json.loads(Path(f"{name}.json").read_text())["pairs"]
+        assert sorted(row["name"] for row in used + rows["left_out"]) == sorted(pair["name"] for pair in pairs)
+    assert f"{counted} of 10 in {side}" in cli("bdrate", "old.json", "new.json", "--metric", "psnr")[1]
+
+
+@pytest.mark.parametrize(("top", "overlap"), [(8.9, 1.9 / 2.3), (8.6, 1.6 / 2.3), (10, 2.3 / 3)])
+def test_a_small_overlap_gets_a_warning(cli, results, top, overlap):
+    results("old.json", park=ANCHOR), results("new.json", park=[*ANCHOR[:2], (300, 8.4), (800, top)])
+    status, encoder, texts = everywhere(cli, "old.json", "new.json")
+    assert status == 0 and encoder["groups"][0]["overlap"] == pytest.approx(overlap)
+    assert {"overlap in only" in text for text in texts} == {overlap < 0.75} == {bool(encoder["groups"][0]["warnings"])}
+
+
+@pytest.mark.parametrize("files", [("old.json", "new.json"), ("new.json", "old.json")])
+@pytest.mark.parametrize("rung", [(5, 0.2), (50, 0.2), (300, 0.2), (1600, 8.0), (300, 0.2, 16)])
+def test_a_ruined_rung_gets_a_warning(cli, results, files, rung):
+    results("old.json", park=ANCHOR), results("new.json", park=[*ANCHOR, rung])
+    status, _, texts = everywhere(cli, *files)
+    assert status == 0 and all(f"new park {rung[0]} of new may be ruined" in text for text in texts)
+
+
+@pytest.mark.parametrize("rungs", [[*ANCHOR, (500, 7.5, 16)], [(10, 3.0), (100, 9.0), (400, 9.7), (800, 9.9)]])
+def test_sound_ladders_get_no_warning(cli, results, rungs):
+    results("old.json", park=rungs), results("new.json", park=scaled(0.5, rungs))
+    assert cli("bdrate", "old.json", "new.json")[::2] == (0, "")
+
+
+@pytest.mark.parametrize(
+    "reading", [{"pixel_format": "yuv420p10le"}, {"matrix": "bt601"}, {"range": "full"}, {"width": 16}, {"height": 12}]
+)
+def test_filter_metrics_of_two_revisions_are_not_compared_after_a_conversion(cli, results, reading):
+    def write(name, revision, reading, **groups):
+        def change(content):
+            for pair in content["pairs"]:
+                pair.pop("metrics_revision", None)
+                pair |= {"metrics_revision": revision} if revision else {}
+                pair["metrics"]["psnr-rgb"] = pair["metrics"]["psnr"]
+                pair["conditions"]["test_reading"] |= reading if pair["group"] == "park" else {}
+
+        results(name, **groups or {"park": ANCHOR}), edit(name, change)
+
+    write("old.json", None, reading), write("new.json", 2, reading), write("also.json", 2, reading)
+    for files in (("old.json", "new.json"), ("new.json", "also.json", "old.json")):
+        status, out, err = cli("bdrate", *files, "--metric", "psnr")
+        assert (status, out) == (2, "") and "psnr in old.json," in err and "new.json" not in err
+    for words in (("old", "new", "cvvdp"), ("old", "new", "psnr-rgb"), ("old", "old", "psnr"), ("also", "new", "psnr")):
+        assert cli("bdrate", f"{words[0]}.json", f"{words[1]}.json", "--metric", words[2])[0] == 0
+    write("old.json", None, reading, park=ANCHOR, sea=ANCHOR), write("new.json", 2, {}, sea=ANCHOR)
+    assert cli("bdrate", "old.json", "new.json", "--metric", "psnr")[0] == 0  # no compared pair was converted
