@@ -9,4 +9,6 @@ COPY --from=build /opt/cvvdp /opt/cvvdp
 ENV PATH=/opt/cvvdp/bin:$PATH MPLCONFIGDIR=/tmp/matplotlib
 USER 1000:1000
 WORKDIR /data
+# An image that cannot score a file is not built.
+RUN cvvdp-client doctor --engine native
 ENTRYPOINT ["cvvdp-client"]

@@ -22,12 +22,13 @@ def encode(source: Path, target: Path, codec: str, preset: str, crf: int, shrink
         video = old.streams.video[0]
         stream = new.add_stream(codec, video.guessed_rate, {"preset": preset, "crf": str(crf)})
         assert isinstance(stream, av.VideoStream)
-        stream.width, stream.height = (side // shrink // 2 * 2 for side in (video.width, video.height))
-        stream.pix_fmt = "yuv420p" if video.format.components[0].bits == 8 else "yuv420p10le"
+        decoder, encoder = video.codec_context, stream.codec_context
+        encoder.width, encoder.height = (side // shrink // 2 * 2 for side in (decoder.width, decoder.height))
+        encoder.pix_fmt = "yuv420p" if decoder.format and decoder.format.components[0].bits == 8 else "yuv420p10le"
         for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
-            setattr(stream.codec_context, tag, getattr(video.codec_context, tag))
+            setattr(encoder, tag, getattr(decoder, tag))
         for frame in old.decode(video):
-            small = frame.reformat(stream.width, stream.height, stream.pix_fmt, interpolation="LANCZOS")
+            small = frame.reformat(encoder.width, encoder.height, encoder.pix_fmt, interpolation="LANCZOS")
             small.pict_type = av.video.frame.PictureType.NONE  # or the source's frame types would be forced
             new.mux(stream.encode(small))
         new.mux(stream.encode(None))

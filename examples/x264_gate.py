@@ -18,7 +18,7 @@ REPORTS = ["--out", "results.json", "--junit", "junit.xml", "--markdown", "summa
 def encode(path: Path, frames: list[np.ndarray], **x264: str) -> None:
     with av.open(f"file:{path}", "w") as file:
         stream = file.add_stream("libx264", 30, x264 | {"threads": "1"})
-        stream.height, stream.width = frames[0].shape[:2]
+        stream.codec_context.height, stream.codec_context.width = frames[0].shape[:2]
         for frame in frames:
             file.mux(
                 stream.encode(av.VideoFrame.from_ndarray(frame).reformat(format="yuv420p", dst_colorspace="ITU709"))

@@ -5,6 +5,7 @@ import os
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import av
 
@@ -15,6 +16,8 @@ from cvvdp_client.media.pipes import Pipe
 
 # Whatever a file refers to, FFmpeg may open only other files; and a % in a name is a character like any other.
 _CONFINED = {"protocol_whitelist": "file", "pattern_type": "none"}
+# PyAV 18 fails on metadata that is not UTF-8 unless it is told otherwise. PyAV 19 never does, and has no such keyword.
+_ANY_METADATA: dict[str, Any] = {"metadata_errors": "ignore"} if av.__version__.startswith("18.") else {}
 _RESTARTING_CLOCK = 0x200  # among a format's flags
 # How far to read ahead for timestamps. One program may be writing two pipes, and would stall if one ran far ahead.
 _AHEAD_PACKETS, _AHEAD_BYTES, _AHEAD_IN_A_PIPE = 300, 2**25, 4
@@ -27,9 +30,7 @@ class Container:
         self.name, self._pipe = name, pipe
         source = self._pipe or f"file:{Path(name).absolute()}"
         try:
-            self.file = av.open(
-                source, "r", demuxer, container_options=_CONFINED | (options or {}), metadata_errors="ignore"
-            )
+            self.file = av.open(source, "r", demuxer, options=_CONFINED, container_options=options, **_ANY_METADATA)
         except av.FFmpegError as error:
             if self._pipe:
                 self._pipe.close()

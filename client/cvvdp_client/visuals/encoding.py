@@ -93,7 +93,7 @@ class VideoWriter:
     def write_planes(self, luma: np.ndarray, blue: np.ndarray, red: np.ndarray) -> None:
         height, width = luma.shape
         if not self._count:
-            self._stream.height, self._stream.width = height, width
+            self._stream.codec_context.height, self._stream.codec_context.width = height, width
         frame = av.VideoFrame.from_numpy_buffer(np.concatenate([luma, blue, red], None).reshape(-1, width), "yuv420p")
         frame.pts, self._count = self._count, self._count + 1
         self._mux(frame)

@@ -199,7 +199,7 @@ def test_a_jpeg_that_lacks_data_is_refused_even_with_its_end_marker(tmp_path, op
 
 
 def test_twelve_bit_jpeg(tmp_path):
-    data = imagecodecs.jpeg8_encode(DEEP >> 4, 100, bitspersample=12, subsampling="444")
+    data = imagecodecs.jpeg_encode(DEEP >> 4, 100, bitspersample=12, subsampling="444")
     assert_shows(write(tmp_path / "a.jpg", data), DEEP / 65535, 0.002)
 
 
@@ -268,7 +268,7 @@ def test_heic_transparency_gain_map_and_what_is_not_supported(tmp_path):
 
 @pytest.mark.parametrize(("matrix", "primaries"), [(1, 1), (2, 2), (4, 1), (7, 1), (8, 1), (9, 9), (12, 1), (12, 12)])
 def test_avif_matrices_agree_with_libavif(tmp_path, matrix, primaries):
-    options = {"bitspersample": 12, "pixelformat": "444", "speed": 10, "primaries": primaries, "matrix": matrix}
+    options = {"bitspersample": 12, "pixelformat": "yuv444", "speed": 10, "primaries": primaries, "matrix": matrix}
     data = imagecodecs.avif_encode(DEEP >> 4, 90, **options)
     assert_shows(write(tmp_path / "a.avif", data), imagecodecs.avif_decode(data) / 4095, 1 / 4095)
 

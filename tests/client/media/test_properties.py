@@ -61,7 +61,7 @@ def as_jpeg_xl(rgb, chance, folder):
 
 
 def as_avif(rgb, chance, folder):
-    return imagecodecs.avif_encode(rgb, 100, speed=10, matrix=0, pixelformat="444")
+    return imagecodecs.avif_encode(rgb, 100, speed=10, matrix=0, pixelformat="yuv444")
 
 
 def as_heic(rgb, chance, folder):

@@ -94,7 +94,7 @@ def read(data: bytes, name: str, reading: Reading) -> Still | None:
         reading.warn(f"{name} is a run of images; only the first is scored, unless its name ends in .mjpeg")
     orientation = exif_orientation(next(iter(application(_APP1, b"Exif\0\0")), None))
     if bits != 8:
-        still = Still.of(guards.imagecodecs(name, f"is a {bits}-bit JPEG").jpeg8_decode(plain), bits, reading)
+        still = Still.of(guards.imagecodecs(name, f"is a {bits}-bit JPEG").jpeg_decode(plain), bits, reading)
     else:
         pixels, mode = _pixels(plain)
         # FFmpeg does not notice a cut in the very last blocks. If other bytes at the end change them, they lack data.
