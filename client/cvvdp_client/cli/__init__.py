@@ -18,7 +18,7 @@ COMMANDS = {
     "bdrate": "compare encoders by the bits that they need for the same quality",
     "merge": "join the results of shards",
     "displays": "list the displays",
-    "doctor": "tell which engines work here",
+    "doctor": "check that files can be scored here, and on which engines",
     "demo": "make a clip, encode it at several qualities, and score them",
     "distort": "apply one of the paper's display artefacts",
 }

@@ -5,16 +5,17 @@ import json
 import platform
 from collections.abc import Iterator
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from cvvdp_client import __version__
-from cvvdp_client.cli import flags
+from cvvdp_client.cli import flags, install_check
 from cvvdp_client.engines import Engines, Setup, self_check, speed
 from cvvdp_client.engines.opencl import devices
 from cvvdp_client.engines.probe import PINNED_JOD
-from cvvdp_client.errors import EngineError, InputError
+from cvvdp_client.errors import EngineError, InputError, describe
 from cvvdp_client.reports.text import printable
+from cvvdp_client.scorer import Scorer
 from cvvdp_client.system import resources
 
 
@@ -52,21 +53,32 @@ def _local_setups(setup: Setup) -> Iterator[tuple[str, Setup]]:
         yield f"onnx {name}", replace(local, engine="onnx", device=name)
 
 
-def _text(checks: list[dict[str, Any]], setup: Setup, timed: bool) -> list[str]:
+def _try_step(name: str, setup: Setup) -> dict[str, Any]:
+    try:
+        with Scorer(**asdict(setup)) as scorer:
+            return {"name": name, "status": "ok", "detail": install_check.try_step(name, scorer)}
+    except Exception as error:  # a broken install may raise anything
+        return {"name": name, "status": "FAILED", "detail": describe(error).removesuffix(" (--debug shows where)")}
+
+
+def _text(checks: list[dict[str, Any]], versions: dict[str, str | None], setup: Setup, timed: bool) -> list[str]:
     head = f"cvvdp-client {__version__}, {setup.cores} cores, {resources.memory() / 1e9:.1f} GB free"
+    parts = [", ".join(f"{name} {version}" for name, version in versions.items() if version)]
+    if absent := [name for name, version in versions.items() if not version]:
+        parts.append(f"not installed: {', '.join(absent)}")
     if not timed:
         width = max(len(check["name"]) for check in checks)
-        return [head, *(f"{c['name']:{width}}  {c['status']:11}  {c['detail']}" for c in checks)]
+        return [head, *parts, *(f"{c['name']:{width}}  {c['status']:11}  {c['detail']}" for c in checks)]
     rows = [["engine", "status", "frames a second", "detail"], ["---", "---", "---:", "---"]]
     for c in checks:
         rate = f"{c['frames_per_second']:.1f}" if "frames_per_second" in c else ""
         rows.append([c["name"], c["status"], rate, c["detail"].replace("|", "\\|")])
-    system = f"{speed.processor()}; {platform.system()} {platform.machine()}; Python {platform.python_version()}"
-    return [f"{head}; {system}", "", *(f"| {' | '.join(row)} |" for row in rows), "", speed.METHOD]
+    system = f"{speed.processor()}; {platform.system()} {platform.machine()}"
+    return [f"{head}; {system}", *parts, "", *(f"| {' | '.join(row)} |" for row in rows), "", speed.METHOD]
 
 
 def run(args: argparse.Namespace) -> int:
-    """Exit 3 if an engine gives a wrong score, if one that was named does not work, or if none does."""
+    """Exit 3 if an engine gives a wrong score, if a named one or all do not work, or if files cannot be scored."""
     setup = flags.read_setup(args)
     named = {f"triton {server}": replace(setup, server=(server,)) for server in setup.server}
     others = {} if setup.engine != "auto" or setup.device else dict(_local_setups(setup))
@@ -76,8 +88,10 @@ def run(args: argparse.Namespace) -> int:
     healthy = any(check["status"] == "ok" for check in checks) and all(
         check["status"] == "ok" or (check["status"] == "unavailable" and check["name"] not in named) for check in checks
     )
+    steps, versions = [_try_step(name, setup) for name in install_check.STEPS], install_check.versions()
+    healthy = healthy and all(step["status"] == "ok" for step in steps)
     if args.json:
-        print(json.dumps({"schema": 1, "ok": healthy, "engines": checks}))
+        print(json.dumps({"schema": 1, "ok": healthy, "engines": checks, "steps": steps, "versions": versions}))
     else:
-        print("\n".join(map(printable, _text(checks, setup, args.speed))))
+        print("\n".join(map(printable, _text(checks + steps, versions, setup, args.speed))))
     return 0 if healthy else 3
