@@ -28,7 +28,7 @@ sanitize: .venv/installed
 		ASAN_OPTIONS=detect_leaks=0 .venv/bin/python tests/sanitized.py build/sanitize
 
 serve: .venv-client/installed
-	@exec .venv-client/bin/python deploy/local/serve.py --grpc-port $(GRPC_PORT) $(ARGS)
+	@exec $(PYTHON) deploy/local/serve.py --grpc-port $(GRPC_PORT) $(ARGS)
 
 export: .venv/installed
 	.venv/bin/python -m cvvdp_export model_repository --fused deploy/fused_repository

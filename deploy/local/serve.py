@@ -1,51 +1,29 @@
 """Runs the real `tritonserver` from the `nvidia-pytriton` wheel on the CPU, on loopback, with no Docker.
 
-It installs the server on first use. The fused model takes cvvdp-client from the Python that runs this script.
+It installs the server on first use.
 """
 
 import argparse
-import fcntl
 import os
 import shutil
 import signal
-import site
 import socket
 import subprocess
 import sys
-import sysconfig
 import tempfile
 import time
 import uuid
-import venv
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Self
 
-ROOT = Path(__file__).resolve().parents[2]
-VENV = Path(os.environ.get("CVVDP_TRITON_VENV", ROOT / ".venv-triton"))
-# With numpy 2 the server's outputs arrive empty. ONNX Runtime is the release that NVIDIA's image has.
-REQUIREMENTS = ("nvidia-pytriton==0.7.0", "numpy<2", "onnxruntime==1.27.*")
+from installation import ROOT, VENV, describe, has_kernels, install
+
 HOST = "127.0.0.1"
 ENSEMBLE, FUSED = ROOT / "model_repository", ROOT / "deploy" / "fused_repository"
 STALL_SECONDS = 10.0  # for which a starting server may do no work
 _STARTS = 3
-_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
-_PACKAGES = VENV / "lib" / f"python{_PYTHON}" / "site-packages"
-_SERVER = _PACKAGES / "pytriton" / "tritonserver"
-
-
-def install() -> None:
-    VENV.mkdir(parents=True, exist_ok=True)
-    stamp, wanted = VENV / "installed", " ".join((_PYTHON, *REQUIREMENTS))
-    with (VENV / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)  # several servers may start at once
-        if not stamp.exists() or stamp.read_text() != wanted:
-            print(f"installing Triton into {VENV}", file=sys.stderr, flush=True)
-            subprocess.run([sys.executable, "-m", "venv", VENV], check=True)
-            subprocess.run([VENV / "bin" / "python", "-m", "pip", "install", "-qq", *REQUIREMENTS], check=True)
-            stamp.write_text(wanted)
 
 
 def free_port() -> int:
@@ -76,10 +54,10 @@ class Server:
         self.process: subprocess.Popen[bytes] | None = None
 
     def _environment(self) -> dict[str, str]:
-        libraries = [str(_PACKAGES / "nvidia_pytriton.libs"), sysconfig.get_config_var("LIBDIR")]
+        libraries = [str(self._packages / "nvidia_pytriton.libs"), str(self._libpython)]
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
         own = {
-            "PATH": f"{Path(self._folder.name, 'venv', 'bin')}{os.pathsep}{os.environ.get('PATH', '')}",
+            "PATH": f"{VENV / 'bin'}{os.pathsep}{os.environ.get('PATH', '')}",  # the backend takes the first Python
             "LD_LIBRARY_PATH": os.pathsep.join(libraries),
             "ORT_DISABLE_TELEMETRY": "1",
             "OPENBLAS_NUM_THREADS": "1",
@@ -91,10 +69,9 @@ class Server:
 
     def _backends(self) -> Path:
         backends = Path(self._folder.name)
-        shutil.copytree(_SERVER / "backends" / "python", backends / "python")
-        stub = Path(
-            shutil.copy(_SERVER / "python_backend_stubs" / _PYTHON / "triton_python_backend_stub", backends / "python")
-        )
+        shutil.copytree(self._home / "backends" / "python", backends / "python")
+        stubs = self._home / "python_backend_stubs" / self._version
+        stub = Path(shutil.copy(stubs / "triton_python_backend_stub", backends / "python"))
         stub.chmod(0o755)
         # A stub that cannot load hangs the server's start, so find out first.
         needs = subprocess.run(
@@ -108,13 +85,6 @@ class Server:
         shutil.copy(Path(__file__).with_name("backend.py"), backends / "onnxruntime" / "model.py")
         return backends
 
-    def _make_venv(self) -> None:
-        """The backend's Python is the first on the PATH. It finds the server's packages, and then this Python's."""
-        folder = Path(self._folder.name, "venv")
-        venv.create(folder, symlinks=True)
-        lines = [f"import site; site.addsitedir({path!r})\n" for path in (str(_PACKAGES), *site.getsitepackages())]
-        (folder / _PACKAGES.relative_to(VENV) / "borrowed.pth").write_text("".join(lines))
-
     def start(self, timeout: float = 180) -> Self:
         """Returns once the models are loaded, which is when the ports open.
 
@@ -123,6 +93,9 @@ class Server:
         a time, and a start that aborts or stalls is made again.
         """
         install()
+        self._version, self._libpython = describe(VENV / "bin" / "python") or ("", Path())
+        self._packages = VENV / "lib" / f"python{self._version}" / "site-packages"
+        self._home = self._packages / "pytriton" / "tritonserver"
         if _is_listening(self.port):
             raise RuntimeError(f"{self.address} is in use; choose another port")
         deadline = time.monotonic() + timeout
@@ -161,7 +134,6 @@ class Server:
     def _launch(self) -> subprocess.Popen[bytes]:
         self._folder = tempfile.TemporaryDirectory(prefix="cvvdp-triton-")
         self._regions = f"cvvdp{uuid.uuid4().hex}"
-        self._make_venv()
         defaults = {
             "--model-load-thread-count": 1,
             "--backend-directory": self._backends(),
@@ -182,7 +154,7 @@ class Server:
             flags += [f"--model-repository={path}" for path in self.repositories]
         output = self.log.open("ab") if self.log else None
         orphan_guard = ["setpriv", "--pdeathsig=TERM"] if shutil.which("setpriv") else []  # it ends if we crash
-        command = [*orphan_guard, str(_SERVER / "bin" / "tritonserver"), *flags, *self.flags]
+        command = [*orphan_guard, str(self._home / "bin" / "tritonserver"), *flags, *self.flags]
         self.process = subprocess.Popen(command, env=self._environment(), stdout=output, stderr=output, process_group=0)
         if output:
             output.close()
@@ -224,13 +196,12 @@ def main() -> int:
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     try:
+        install()
         if options.install_only:
-            install()
             return 0
-        has_kernels = find_spec("cvvdp_client") and find_spec("cvvdp_client._native")
-        if not has_kernels:
-            print(f"serving only the ensemble: {sys.executable} lacks cvvdp-client's native engine", file=sys.stderr)
-        with Server(options.grpc_port, (ENSEMBLE, FUSED) if has_kernels else (ENSEMBLE,), flags) as server:
+        if not has_kernels():
+            print(f"serving only the ensemble: install GCC or Clang, and remove {VENV}, for the rest", file=sys.stderr)
+        with Server(options.grpc_port, (ENSEMBLE, FUSED) if has_kernels() else (ENSEMBLE,), flags) as server:
             print(f"ready: cvvdp-client score --server {server.address} TEST REF", flush=True)
             return server.process.wait() if server.process else 1
     except (RuntimeError, subprocess.CalledProcessError) as error:
