@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import signal
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
@@ -39,13 +40,15 @@ def onnx():
 
 @pytest.fixture(scope="session")
 def pocl():
-    _needed(next(Path("/etc/OpenCL/vendors").glob("pocl*"), None), "PoCL")
+    _needed(next(Path("/etc/OpenCL/vendors").glob("pocl*"), None), "the Debian package pocl-opencl-icd")
 
 
 @pytest.fixture(scope="session")
 def kernel_tools():
-    for tool in ("oclgrind", "clang-15", "ptxas"):
-        _needed(shutil.which(tool), tool)
+    _needed(shutil.which("oclgrind"), "the Debian package oclgrind")
+    _needed(shutil.which("clang-15"), "the Debian package clang-15")
+    _needed("/usr/lib/clc/nvptx64--nvidiacl.bc", "the Debian package libclc-15")
+    _needed(shutil.which("ptxas"), "ptxas on the PATH, from the PyPI package nvidia-cuda-nvcc-cu12")
 
 
 @pytest.fixture(scope="session")
@@ -112,10 +115,22 @@ def batch(cli):
     return lambda *words: cli("batch", "m.csv", "--out", "out.json", *words)
 
 
-def _needed(path, what):
+def _needed(path, package):
     if not path or not Path(path).exists():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this test needs {what}")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {package}")
     return str(path)
+
+
+def pytest_terminal_summary(terminalreporter):
+    """A green run says what it has not checked."""
+    files = defaultdict(Counter)
+    for report in terminalreporter.stats.get("skipped", ()):
+        files[report.longrepr[2].removeprefix("Skipped: ")][report.nodeid.partition("::")[0]] += 1
+    terminalreporter.section("skipped" if files else "nothing was skipped")
+    for reason, counts in sorted(files.items()):
+        terminalreporter.line(f"{reason}: {', '.join(f'{count} in {name}' for name, count in sorted(counts.items()))}")
+    if terminalreporter.config.option.markexpr == "not gpu":
+        terminalreporter.line("The tests on CUDA need a GPU and the gpu extra, and run only with ARGS='-m gpu'.")
 
 
 @pytest.fixture(scope="session")
@@ -124,7 +139,7 @@ def software_gpu():
     driver = os.environ.get("VK_ICD_FILENAMES", "/usr/lib/chromium/vk_swiftshader_icd.json")
     return {
         "ORT_WEBGPU_EP_ALLOW_SOFTWARE_ADAPTER": "1",
-        "VK_ICD_FILENAMES": _needed(driver, "Chromium's SwiftShader and libvulkan1"),
+        "VK_ICD_FILENAMES": _needed(driver, "the Debian packages chromium and libvulkan1"),
     }
 
 
@@ -133,19 +148,18 @@ def browser():
     from selenium import webdriver
 
     options = webdriver.ChromeOptions()
-    options.binary_location = _needed(shutil.which("chromium"), "chromium")
+    options.binary_location = _needed(shutil.which("chromium"), "the Debian package chromium")
     flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-background-networking"]
     flags += ["disable-component-update", "disable-sync", "host-resolver-rules=MAP * ~NOTFOUND", "window-size=1200,900"]
     flags += ["disable-renderer-backgrounding"]
     for flag in flags + ["no-sandbox", "no-zygote"] * (os.geteuid() == 0):
         options.add_argument(f"--{flag}")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(
-        options, webdriver.ChromeService(_needed(shutil.which("chromedriver"), "chromedriver"))
-    ) as driver:
+    service = webdriver.ChromeService(_needed(shutil.which("chromedriver"), "the Debian package chromium-driver"))
+    with webdriver.Chrome(options, service) as driver:
         yield driver
 
 
 @pytest.fixture(scope="session")
 def promtool():
-    return _needed(shutil.which("promtool"), "Prometheus's promtool")
+    return _needed(shutil.which("promtool"), "the Debian package prometheus")

@@ -47,11 +47,12 @@ def encode(path, frames, pixels="yuv420p", codec="ffv1", rate=30, times=None, op
     """`times` are in milliseconds. `context` sets tags such as color_range."""
     with av.open(f"file:{path}", "w", "image2pipe" if codec in ("png", "tiff", "ppm", "hdr", "exr") else None) as file:
         stream = file.add_stream(codec, rate, options or ({"qp": "0"} if codec == "libx264" else {}))
-        stream.height, stream.width, stream.pix_fmt = *frames[0][0].shape[:2], pixels
+        encoder = stream.codec_context
+        encoder.height, encoder.width, encoder.pix_fmt = *frames[0][0].shape[:2], pixels
         if times:
-            stream.codec_context.time_base = Fraction(1, 1000)
+            encoder.time_base = Fraction(1, 1000)
         for name, value in context.items():
-            setattr(stream.codec_context, name, value)
+            setattr(encoder, name, value)
         if prepare:
             prepare(stream)
         for index, planes in enumerate(frames):
