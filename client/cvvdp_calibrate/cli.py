@@ -63,7 +63,7 @@ def _run(argv: list[str]) -> int:
         raise EngineError("calibration needs PyTorch and SciPy: install cvvdp-client[torch]")
     import torch
 
-    from cvvdp_calibrate import fitting
+    from cvvdp_calibrate import checks, fitting
     from cvvdp_calibrate.dataset import read_ratings
 
     try:
@@ -75,17 +75,22 @@ def _run(argv: list[str]) -> int:
         pairs = read_ratings(args.ratings, replace(options, config_paths=config.paths), session, warn)
         scenes = fitting.held_out_scenes([pair.scene for pair in pairs], args.held_out, args.seed)
         seen, unseen = ([pair for pair in pairs if (pair.scene in scenes) == held] for held in (False, True))
+        rated = [pair.jod for pair in seen + unseen]
+        checks.check_ratings(rated, len(seen))
+        features = [pair.features(start) for pair in seen + unseen]
+        scores = [pooling.jod(each.astype(float), start) for each in features]
+        checks.check_against_scores(rated, scores)
         fitted = fitting.fit(
-            seen, start, args.rounds, args.seed, args.torch_device,
+            seen, features[: len(seen)], start, args.rounds, args.seed, args.torch_device,
             lambda done, rmse: console.say(f"round {done} of {args.rounds}: training RMSE {rmse:.4f}"),
         )  # fmt: skip
-        outputs.write(args.out, calibration_json(fitted))
-        results = {
-            name: fitting.agreement(
-                [pooling.jod(p.features(c).astype(float), c) for p in unseen], [p.jod for p in unseen]
-            )
-            for name, c in (("before", start), ("after", fitted))
-        }
+        refitted = [pooling.jod(pair.features(fitted).astype(float), fitted) for pair in unseen]
+    results = {
+        name: fitting.agreement(predicted, rated[len(seen) :])
+        for name, predicted in (("before", scores[len(seen) :]), ("after", refitted))
+    }
+    checks.check_fit(results["before"].rmse, results["after"].rmse)
+    outputs.write(args.out, calibration_json(fitted))
     if args.json:
         summary = {"schema": 1, "out": str(args.out), "trained_on": len(seen), "held_out": len(unseen)}
         print(json.dumps(summary | {"held_out_scenes": sorted(scenes)} | {k: v._asdict() for k, v in results.items()}))

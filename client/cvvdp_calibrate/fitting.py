@@ -144,13 +144,14 @@ def _jacobian(
 
 def fit(
     examples: Sequence[Example],
+    features: list[np.ndarray],
     start: Calibration,
     rounds: int,
     seed: int = 0,
     device: str = "cpu",
     on_round: Callable[[int, float], None] = lambda *_: None,
 ) -> Calibration:
-    """With no rounds, only the pooling is fitted.
+    """`features` are the examples' under `start`. With no rounds, only the pooling is fitted.
 
     A round is one pass end to end, and a Levenberg–Marquardt step. There are few parameters and they trade off
     against each other, which gradient descent follows only very slowly. A step that does not help is taken back.
@@ -162,7 +163,7 @@ def fit(
         features = [example.features(values) for example in examples]
         return features, _fit_pooling(parameters, features, rated)
 
-    features, residuals = refit()
+    residuals = _fit_pooling(parameters, features, rated)
     damping = _DAMPING
     on_round(0, float(residuals.square().mean().sqrt()))
     for done in range(1, rounds + 1):

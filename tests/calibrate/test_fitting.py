@@ -81,6 +81,68 @@ def test_splits_keep_scenes_whole_and_statistics_are_the_usual_ones():
     )
 
 
+@pytest.fixture
+def calibrate(tmp_path, native, capfd):
+    """Runs the command on four scenes of four pairs, rated by `rate(score, scene, index)`. Returns what it did."""
+
+    def run(rate, strengths=(8, 16, 28, 48)):
+        random, rows = np.random.default_rng(0), ["test,reference,jod,scene"]
+        for scene in range(4):
+            ref = pictures(1, 24, 24, seed=scene)[1]
+            write_y4m(tmp_path / f"{scene}.y4m", ref)
+            for strength in strengths:
+                test = (ref + random.normal(0, strength, ref.shape)).clip(0, 255).astype(np.uint8)
+                path = write_y4m(tmp_path / f"test{len(rows)}.y4m", test)
+                score = native.score(path, tmp_path / f"{scene}.y4m").jod
+                rows.append(f"{path.name},{scene}.y4m,{rate(score, str(scene), len(rows))},{scene}")
+        (tmp_path / "r.csv").write_text("\n".join(rows))
+        out = tmp_path / "cvvdp_parameters.json"
+        code = main([str(tmp_path / "r.csv"), "-o", str(out), "--rounds", "0"])
+        return code, out.read_text() if out.exists() else None, *capfd.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("rate", "cause"),
+    [
+        (lambda score, *_: 20 + 30 * (10 - score), "not JODs"),
+        (lambda score, *_: 10 * score, "not JODs"),
+        (lambda score, *_: score - 10, "not JODs"),
+        (lambda score, *_: score / 10, "not JODs"),
+        (lambda score, *_: score / 2, "such as MOS"),
+        (lambda score, *_: 12 - score, "look inverted"),
+        (lambda score, *_: 9 + (10 - score) / 4, "look inverted"),
+        (lambda *_: 9, "the same rating"),
+        (lambda score, scene, index: (9, 8, 8, 9)[(index - 1) % 4], "no better than chance"),
+    ],
+)
+def test_useless_ratings_are_refused(calibrate, rate, cause):
+    code, written, out, err = calibrate(rate)
+    assert (code, written, out) == (2, None, "") and cause in err
+
+
+def test_pairs_with_no_distortion_are_refused(calibrate):
+    code, written, _, err = calibrate(lambda score, scene, index: 10 - index / 10, strengths=(0, 0))
+    assert (code, written) == (2, None) and "the same score" in err
+
+
+def test_a_worse_fit_is_refused_and_leaves_an_earlier_file(calibrate, tmp_path):
+    """The starting parameters are exact on the held-out scene, and the other scenes are rated more harshly."""
+    held_out = fitting.held_out_scenes(list("0123"), 2 / 7, 0)
+    (tmp_path / "cvvdp_parameters.json").write_text("earlier")
+    code, written, out, err = calibrate(lambda score, scene, _: score if scene in held_out else 2 * score - 10)
+    assert (code, written, out) == (2, "earlier", "") and "worse than the starting parameters" in err
+
+
+@pytest.mark.parametrize(
+    "rate", [lambda score, *_: score, lambda score, scene, index: 10.3 if index == 1 else 3 * score - 20]
+)
+def test_ratings_that_need_no_fit_or_pass_10_a_little_are_taken(calibrate, rate):
+    code, written, out, _ = calibrate(rate)
+    assert code == 0 and "jod_a" in json.loads(written) and "Use it with" in out
+
+
 @pytest.mark.parametrize(
     ("rows", "cause"),
     [("a.y4m,a.y4m,9", "two scenes"), ("b.y4m,a.y4m,9", "line 2: cannot read"), ("a.y4m,a.y4m,good", "line 2: jod")],
