@@ -16,7 +16,9 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from cvvdp_core.errors import InputError
 from cvvdp_core.evaluator import Evaluator, without_autocast
+from cvvdp_core.transforms import inside_transform
 
 _NAME = "cvvdp::score"
 _EVALUATORS: WeakValueDictionary[int, Evaluator] = WeakValueDictionary()
@@ -36,6 +38,8 @@ class Compilable:
     def __call__(self, both: Tensor, fps: float | None) -> Tensor:
         if not torch.compiler.is_compiling():
             return self.evaluator(both, fps)
+        if inside_transform():  # unless it was asked for a full graph, the compiler then runs the transform eagerly
+            raise InputError("the loss cannot be compiled inside torch.func's transforms; leave out torch.compile")
         return torch.ops.cvvdp.score(both, fps, self._key, both.requires_grad and torch.is_grad_enabled())[0]
 
 

@@ -252,24 +252,28 @@ class Config:
                     f"{path}: {key} is {entry[key]!r}, a model variant that is not implemented (only {wanted!r})"
                 )
         self._check_fields(str(path), entry, [*_VARIANT, *PARAMETER_LIMITS])
-        values: dict[str, Any] = {}
-        for key, example in _as_fields(DEFAULT).items():
-            if key not in entry:
-                raise InputError(f"{path} lacks the field {key!r}")
-            label, limits = f"{path}: {key}", PARAMETER_LIMITS[key]
-            is_list = isinstance(example, list)
-            values[key] = (
-                _numbers(label, entry[key], len(example), *limits)
-                if is_list
-                else checked_number(label, entry[key], *limits)
-            )
-        chromatic, transient = values.pop("ch_chrom_w"), values.pop("ch_trans_w")
-        return (
-            Calibration(channel_weights=[1, chromatic, chromatic, transient], **values).map(np.float64).map(np.asarray)
+        return parse_calibration(str(path), entry)
+
+
+def parse_calibration(where: str, entry: Mapping[str, Any]) -> Calibration:
+    """The inverse of `calibration_fields`. It checks every value, and an error starts with `where`."""
+    values: dict[str, Any] = {}
+    for key, example in calibration_fields(DEFAULT).items():
+        if key not in entry:
+            raise InputError(f"{where} lacks the field {key!r}")
+        label, limits = f"{where}: {key}", PARAMETER_LIMITS[key]
+        is_list = isinstance(example, list)
+        values[key] = (
+            _numbers(label, entry[key], len(example), *limits)
+            if is_list
+            else checked_number(label, entry[key], *limits)
         )
+    chromatic, transient = values.pop("ch_chrom_w"), values.pop("ch_trans_w")
+    return Calibration(channel_weights=[1, chromatic, chromatic, transient], **values).map(np.float64).map(np.asarray)
 
 
-def _as_fields(calibration: Calibration) -> dict[str, Any]:
+def calibration_fields(calibration: Calibration) -> dict[str, Any]:
+    """Numbers and lists, under the names that a `cvvdp_parameters.json` has."""
     values = {name: np.asarray(value).tolist() for name, value in calibration.items()}
     weights = values.pop("channel_weights")
     return values | {"ch_chrom_w": weights[1], "ch_trans_w": weights[3]}
@@ -278,4 +282,4 @@ def _as_fields(calibration: Calibration) -> dict[str, Any]:
 def calibration_json(calibration: Calibration) -> str:
     """The text of a `cvvdp_parameters.json`."""
     remarks = {"version": METRIC_VERSION, "internal_model_name": "cvvdp_mult_mutual", "bfilt_duration": 0.4}
-    return json.dumps(remarks | _VARIANT | _as_fields(calibration), indent=2, allow_nan=False) + "\n"
+    return json.dumps(remarks | _VARIANT | calibration_fields(calibration), indent=2, allow_nan=False) + "\n"

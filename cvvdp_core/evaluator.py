@@ -1,5 +1,6 @@
 """Runs the model for the loss, and keeps its constants ready, so that a step computes and copies none."""
 
+import sys
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
 from typing import Any
@@ -12,6 +13,7 @@ from cvvdp_core.ablations import Ablation
 from cvvdp_core.calibration import Calibration
 from cvvdp_core.display import Display
 from cvvdp_core.model import Model, Numbers
+from cvvdp_core.transforms import inside_transform, outside_transforms, refuse_tracing
 from cvvdp_core.watch import Watch
 
 _MOST_KEPT = 256  # sets of constants; only a stream of new frame rates reaches this
@@ -36,6 +38,7 @@ class Evaluator:
 
     def __call__(self, both: Tensor, fps: float | None) -> Tensor:
         """JOD [B], from [side, B, F, C, H, W]. No `fps` means images."""
+        refuse_tracing()
         with without_autocast(both):
             # A device may report NaN only later. Until then it must reach the score, but no index into a table.
             finite = self._watch.finite(both)
@@ -46,13 +49,16 @@ class Evaluator:
 
     def _prepared(self, like: Tensor, fps: float | None) -> tuple[Model, Numbers]:
         levels = len(bands.frequencies(self.display.pixels_per_degree, *like.shape[-2:]))
-        key = levels, fps, like.dtype, like.device
+        # Blocks are checkpointed, which torch.func does not support, so there the whole clip is one block.
+        block_frames = sys.maxsize if inside_transform() and torch.is_grad_enabled() else self.block_frames
+        key = levels, fps, like.dtype, like.device, block_frames
         prepared = self._kept.get(key)
         if prepared is None:
             if len(self._kept) >= _MOST_KEPT:
                 self._kept.clear()
-            with torch.inference_mode(False):  # a tensor made in that mode could never be used in training
-                model = Model(self.ablation, self.block_frames)
+            # A tensor that is made in inference mode, or inside a transform, could not be used by later calls.
+            with torch.inference_mode(False), outside_transforms():
+                model = Model(self.ablation, block_frames)
                 prepared = self._kept[key] = model, model.prepare(self.display, fps, self.calibration, like)
         return prepared
 

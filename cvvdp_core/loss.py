@@ -5,10 +5,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from cvvdp_core import temporal
 from cvvdp_core.ablations import Ablation
+from cvvdp_core.assignments import NAMES, check_assignment, comparable
 from cvvdp_core.compiling import Compilable
 from cvvdp_core.config import AnyDisplay, Config, ConfigPaths
 from cvvdp_core.display import LIMITS
@@ -23,6 +25,7 @@ class ColorVideoVDP(nn.Module):
     """The quality of each test item against its reference, in JOD: 10 for no visible difference, less for more.
 
     It works on the device of its inputs, in their precision but at least single. Casting or moving it changes nothing.
+    Its settings are fixed when it is made, and assigning another value to one is an error.
 
     Args:
         display: a preset, a display from `config_paths`, or a `Display`.
@@ -34,7 +37,6 @@ class ColorVideoVDP(nn.Module):
         masking: "mutual", or the ablations "transducer" and "similarity".
         without: any of "transient", "cross-masking", "chromatic", "masking", "csf" and "saturation".
 
-    >>> import torch
     >>> ref = torch.rand(2, 3, 32, 32)
     >>> ColorVideoVDP(display="standard_fhd")(ref, ref)
     tensor([10., 10.])
@@ -66,6 +68,29 @@ class ColorVideoVDP(nn.Module):
         ablation = Ablation(encoding, masking, frozenset([without] if isinstance(without, str) else without))
         calibration = ablation.calibration(config.calibration())
         self._score = Compilable(Evaluator(self._display, calibration, ablation, self._padding, block_frames))
+        self._settings = {
+            "display": comparable(display),
+            "display_name": comparable(self._display.name),
+            "pix_per_deg": comparable(pix_per_deg),
+            "temp_padding": comparable(temp_padding),
+            "config_paths": comparable(config_paths),
+            "block_frames": comparable(block_frames),
+            "encoding": comparable(encoding),
+            "masking": comparable(masking),
+            "without": comparable(ablation.without),
+        }
+        self._check_attributes()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in NAMES and "_settings" in vars(self):
+            check_assignment(name, value, self._settings)
+        super().__setattr__(name, value)
+
+    def _check_attributes(self) -> None:
+        """Finds the changes that do not pass through `__setattr__`, such as class attributes and buffers."""
+        for name in NAMES:
+            if hasattr(self, name):
+                check_assignment(name, getattr(self, name), self._settings)
 
     def forward(self, test: Tensor, ref: Tensor, fps: float | None = None, *, dim_order: str | None = None) -> Tensor:
         """JOD [B], from [B, C, H, W] or, with `fps`, [B, F, C, H, W]; or a scalar, from [C, H, W] or [H, W].
@@ -73,6 +98,8 @@ class ColorVideoVDP(nn.Module):
         Values are display-encoded in 0…1, or cd/m² on a linear display. C is 1 or 3. One reference may serve a batch.
         `dim_order` names the axes of any other arrangement, such as "BCFHW" or "HWC".
         """
+        if not torch.compiler.is_compiling():
+            self._check_attributes()
         both, batched = stacked(test, ref, dim_order)
         jod = self._score(both, _rate(fps) if both.shape[2] > 1 else None)
         return jod if batched else jod[0]
@@ -101,6 +128,8 @@ class ColorVideoVDP(nn.Module):
             model: Any = self._modules.pop("_model")
             settings = state["_calibration"], model.ablation, self._padding, model.block_frames
             self._score = Compilable(Evaluator(self._display, *settings))
+        if "_settings" not in state:  # pickled by a release that did not check assignments
+            self._settings = {name: comparable(state[name]) for name in NAMES if name in state}
 
 
 def _rate(fps: float | None) -> float:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from cvvdp_core.errors import InputError
+from cvvdp_core.transforms import outside_transforms, unwrapped
 
 # A network's output may overshoot 0…1. These lie well beyond what that explains.
 _TOO_LOW = -0.5
@@ -33,12 +34,13 @@ class Watch:
         """Whether each item of [side, item, …] is finite, on its device."""
         values = both.detach().flatten(2)
         extremes = torch.stack([values.amin(2), values.amax(2)], 2)
-        with self._lock:
-            self._note(extremes)
+        sides = [unwrapped(side) for side in extremes]  # under vmap, each gains the mapped axes
+        with self._lock, outside_transforms():
+            self._note(torch.stack([side.flatten() for side in sides]))
         return extremes.isfinite().all(2).all(0)
 
     def _note(self, extremes: Tensor) -> None:
-        """Judge these [side, item, 2] now or later, and any earlier ones that have arrived."""
+        """Judge these [side, value] now or later, and any earlier ones that have arrived."""
         while self._under_way and self._under_way[0][1]():
             self._judge(self._under_way.popleft()[0], " in an earlier call")
         sent = None if self._first else _send(extremes)
