@@ -13,7 +13,7 @@ import torch
 from pycvvdp.video_source import video_source_array
 
 from reference.cases import CASES, DISPLAYS, pictures, sources
-from reference.scripts import SCRIPTS
+from reference.scripts import SCRIPTS, names_in_use
 
 HERE = Path(__file__).parent
 PSNRS = ("psnr-rgb", "pu-psnr-y", "pu-psnr-rgb2020")
@@ -91,6 +91,7 @@ def main():
         ]()
         pins["doctor"] = {"jod": from_arrays(*built_in, "standard_fhd", 30, folder)[0]}
         pins["scripts"] = {script.__name__: script(pycvvdp, folder) for script in SCRIPTS}
+        pins["names_in_use"] = names_in_use(pycvvdp, folder)
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in pins.items())
     (HERE / "pins.json").write_text(f"{{\n{lines}\n}}\n")
 

@@ -88,4 +88,79 @@ def loss(p, folder):
     return found
 
 
-SCRIPTS = (layouts, heat_maps, photometry, geometry, files, psnrs, loss)
+PARAMETERS = """sensitivity_correction mask_p mask_q mask_c xcm_weights d_max ch_chrom_w ch_trans_w baseband_weight
+    image_int jod_a jod_exp beta_t beta_tch beta_sch sigma_tf beta_tf""".split()  # noqa: SIM905
+
+
+def _both(metric):
+    """The scores of a clip and of an image, and the loss of the clip."""
+    import torch
+
+    test, ref = (torch.tensor(side / 255, dtype=torch.float32) for side in (TEST, REF))
+    scores = metric.predict(test, ref, "FHWC", 30)[0], metric.predict(test[0], ref[0], "HWC")[0]
+    return {"jod": [float(each) for each in (*scores, metric.loss(test, ref, "FHWC", 30))]}
+
+
+def assignments(p, folder):
+    import torch  # noqa: F401 - so that our parameters are tensors too
+
+    metrics = [p.cvvdp(quiet=True) for _ in range(len(PARAMETERS) + 4)]
+    for metric, name in zip(metrics[4:], PARAMETERS, strict=True):
+        setattr(metric, name, getattr(metric, name) * 0.8)
+    metrics[0].pix_per_deg = 15.0
+    metrics[1].temp_padding = "symmetric"
+    metrics[2].mask_q[0] = 2
+    metrics[2].jod_a.mul_(2)
+    metrics[3].display_photometry.Y_peak = 50
+    return [_both(metric) for metric in metrics]
+
+
+def assignments_to_geometry_and_sources(p, folder):
+    found, changes = [], {"resolution": (960, 540), "distance_m": 0.5, "fixed_ppd": 11, "display_size_m": (1.2, 0.7)}
+    for display in ("standard_fhd", "standard_hmd"):
+        for name, value in changes.items():
+            geometry = p.vvdp_display_geometry.load(display)
+            setattr(geometry, name, value)
+            found.append(_image(p.cvvdp(display_geometry=geometry, quiet=True)))
+    for name, value in (("fps", 60), ("dm_photometry", p.vvdp_display_photo_eotf(30))):
+        source = p.video_source.video_source_array(TEST, REF, 24, "FHWC", "standard_fhd")
+        setattr(source, name, value)
+        found.append(_summary(*p.cvvdp(quiet=True).predict_video_source(source)))
+    return found
+
+
+def names_in_use(p, folder):
+    """The attributes and methods that scoring looks up on each of the reference's objects."""
+    found = {}
+
+    def recorded(kind):
+        class Recorded(kind):
+            def __getattribute__(self, name):
+                value = super().__getattribute__(name)
+                if not name.startswith("__"):
+                    found.setdefault(kind.__name__, set()).add(name)
+                return value
+
+        return Recorded
+
+    light = recorded(p.vvdp_display_photo_eotf)(100)
+    geometry = recorded(p.vvdp_display_geometry)((1920, 1080), distance_m=1, diagonal_size_inches=30)
+    metric = recorded(p.cvvdp)(display_photometry=light, display_geometry=geometry, heatmap="raw", quiet=True)
+    source = recorded(p.video_source.video_source_array)(TEST, REF, 30, "FHWC", light)
+    _image(metric), metric.predict_video_source(source), metric.get_info_string()
+    metric.predict_video_source(recorded(p.video_source_file)(*_files(folder)))
+    recorded(p.pu_psnr_y)(display_photometry=light).predict_video_source(source)
+    return {kind: sorted(names) for kind, names in found.items()}
+
+
+SCRIPTS = (
+    layouts,
+    heat_maps,
+    photometry,
+    geometry,
+    files,
+    psnrs,
+    loss,
+    assignments,
+    assignments_to_geometry_and_sources,
+)

@@ -6,19 +6,25 @@ from collections.abc import Sequence
 from typing import Any
 
 from cvvdp_client.errors import InputError
-from cvvdp_client.pycvvdp.omissions import ExplainsOmissions
+from cvvdp_client.pycvvdp.changes import Checked, plain
 from cvvdp_core.config import Config, ConfigPaths, checked_eotf
 from cvvdp_core.display import INCH, LIMITS, Display, pixels_per_degree
 from cvvdp_core.limits import checked_number, whole_number
 
 UNNAMED = "unspecified"
+_HEADSET_DISTANCE = 3  # metres; the reference's, for a field of view with no distance
 
 
 def _config(paths: ConfigPaths | None) -> Config:
     return Config(paths or (), warnings.warn)
 
 
-class vvdp_display_photometry(ExplainsOmissions):
+class vvdp_display_photometry(Checked):
+    _UNUSED = """forward source_2_target_colorspace linear_2_target_colorspace is_input_display_encoded
+        get_black_level get_peak_luminance rgb2xyz rgb2xyz_list"""
+    _CONSTRUCTED = "Y_peak contrast EOTF E_ambient k_refl exposure"
+    _ADVICE = "for a model of your own, pass its light in cd/m² to a display with EOTF='linear'"
+
     @classmethod
     def load(cls, display_name: str, config_paths: ConfigPaths | None = None) -> "vvdp_display_photo_eotf":
         d = _config(config_paths).display(display_name)
@@ -55,9 +61,10 @@ class vvdp_display_photo_eotf(vvdp_display_photometry):
         ours = {"Y_peak": "peak", "E_ambient": "ambient", "k_refl": "reflectivity"}
         ours |= {"contrast": "contrast", "exposure": "exposure"}
         numbers = {
-            field: checked_number(name, _plain(getattr(self, name)), *LIMITS[field]) for name, field in ours.items()
+            field: checked_number(name, plain(name, getattr(self, name)), *LIMITS[field])
+            for name, field in ours.items()
         }
-        return numbers | {"space": self._space._replace(eotf=checked_eotf("the display", self.EOTF))}
+        return numbers | {"space": self._space._replace(eotf=checked_eotf("the display", plain("EOTF", self.EOTF)))}
 
     def get_peak_luminance(self) -> float:
         return self.Y_peak
@@ -72,13 +79,20 @@ class vvdp_display_photo_eotf(vvdp_display_photometry):
         print(f"Peak {self.Y_peak:g}, black {black:.4g} and reflected {reflected:.4g} cd/m^2; EOTF {self.EOTF}")
 
 
-def _plain(number: Any) -> Any:
-    """A script may loop over a tensor."""
-    return number.item() if getattr(number, "ndim", None) == 0 else number
+class vvdp_display_geometry(Checked):
+    """`ppd` alone fixes it; else one field of view in degrees; else the diagonal with a distance.
 
+    The attributes `fixed_ppd`, `resolution`, `distance_m` and `display_size_m` may be changed later.
+    """
 
-class vvdp_display_geometry(ExplainsOmissions):
-    """`ppd` alone fixes it; else one field of view in degrees; else the diagonal with a distance."""
+    _UNUSED = "display_size_deg"
+    _CONSTRUCTED = "fixed_ppd resolution distance_m display_size_m"
+    _ADVICE = "set display_size_m, distance_m or fixed_ppd"
+    _has_size = False  # whether the constructor knew the size and the distance in metres
+
+    fixed_ppd: float | None
+    distance_m: float
+    display_size_m: Sequence[float]
 
     def __init__(
         self,
@@ -91,59 +105,97 @@ class vvdp_display_geometry(ExplainsOmissions):
         diagonal_size_inches: float | None = None,
         ppd: float | None = None,
     ) -> None:
-        def checked(name: str, value: float | None, kind: str) -> float:
-            return checked_number(name, _plain(value), *LIMITS[kind])
-
         width, height = self.resolution = checked_resolution("resolution", resolution)
         spans = {"horizontal": width, "vertical": height, "diagonal": math.hypot(width, height)}
         angles = zip(spans, (fov_horizontal, fov_vertical, fov_diagonal), strict=True)
-        views = [(spans[way], checked(f"fov_{way}", angle, "fov")) for way, angle in angles if angle is not None]
+        views = [(spans[way], _checked(f"fov_{way}", angle, "fov")) for way, angle in angles if angle is not None]
         if views[1:] or None not in (distance_m, distance_display_heights):
             raise InputError("give only one field of view, and only one of distance_m and distance_display_heights")
         if ppd is not None:
-            self._ppd = checked("ppd", ppd, "fixed_ppd")
+            self.fixed_ppd = _checked("ppd", ppd, "fixed_ppd")
             return
+        pitch = None  # of the pixels, in metres
+        if diagonal_size_inches is not None:
+            pitch = INCH * _checked("diagonal_size_inches", diagonal_size_inches, "diagonal") / spans["diagonal"]
         if views:
             pixels_away = views[0][0] / (2 * math.tan(math.radians(views[0][1] / 2)))
+            pitch = _checked("distance_m", distance_m or _HEADSET_DISTANCE, "distance") / pixels_away
         elif distance_display_heights is not None:
-            pixels_away = height * checked("distance_display_heights", distance_display_heights, "distance")
-        elif distance_m is not None and diagonal_size_inches is not None:
-            metres = INCH * checked("diagonal_size_inches", diagonal_size_inches, "diagonal")
-            pixels_away = checked("distance_m", distance_m, "distance") * spans["diagonal"] / metres
+            pixels_away = height * _checked("distance_display_heights", distance_display_heights, "distance")
+        elif distance_m is not None and pitch is not None:
+            pixels_away = _checked("distance_m", distance_m, "distance") / pitch
         else:
             raise InputError("the geometry needs ppd, a field of view, or distance_m with diagonal_size_inches")
-        self._ppd = checked("the pixels per degree", pixels_per_degree(pixels_away), "fixed_ppd")
+        ppd = _checked("the pixels per degree", pixels_per_degree(pixels_away), "fixed_ppd")
+        if pitch is None:
+            self.fixed_ppd = ppd
+        else:
+            self.fixed_ppd, self._has_size = None, True
+            self.distance_m, self.display_size_m = pixels_away * pitch, (width * pitch, height * pitch)
 
     @classmethod
     def load(cls, display_name: str, config_paths: ConfigPaths | None = None) -> "vvdp_display_geometry":
-        display = _config(config_paths).display(display_name)
-        return cls((display.width, display.height), ppd=display.pixels_per_degree)
+        d = _config(config_paths).display(display_name)
+        size = d.width, d.height
+        return cls(size, d.distance, fov_diagonal=d.fov, diagonal_size_inches=d.diagonal, ppd=d.fixed_ppd)
 
     def get_ppd(self) -> float:
-        return self._ppd
+        self._refuse_ignored_changes()
+        if self.fixed_ppd is not None:
+            for name in ("distance_m", "display_size_m"):
+                if not self._has_size and self._is_replaced(name):
+                    raise InputError(f"{name} has no effect on a geometry that was made with no size; make a new one")
+            return _checked("fixed_ppd", self.fixed_ppd, "fixed_ppd")
+        size = plain("display_size_m", self.display_size_m)
+        if not isinstance(size, list) or len(size) != 2:
+            raise InputError(f"display_size_m must be (width, height), not {size!r}")
+        pitch = checked_number("display_size_m", size[0], 1e-12, 1e12)
+        pitch /= checked_resolution("resolution", self.resolution)[0]
+        return pixels_per_degree(_checked("distance_m", self.distance_m, "distance") / pitch)
 
     def print(self) -> None:
-        print(f"{self.resolution[0]}x{self.resolution[1]} at {self._ppd:.4g} pixels per degree")
+        print(f"{self.resolution[0]}x{self.resolution[1]} at {self.get_ppd():.4g} pixels per degree")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_ppd" in state:  # pickled by a release that kept only the pixels per degree
+            self.fixed_ppd = vars(self).pop("_ppd")
+
+
+def _checked(name: str, value: object, kind: str) -> float:
+    return checked_number(name, plain(name, value), *LIMITS[kind])
 
 
 def checked_resolution(name: str, value: Any) -> tuple[int, int]:
     if not hasattr(value, "__len__") or len(value) != 2:
         raise InputError(f"{name} must be (width, height), not {value!r}")
-    return whole_number(name, _plain(value[0]), 1), whole_number(name, _plain(value[1]), 1)
+    return whole_number(name, plain(name, value[0]), 1), whole_number(name, plain(name, value[1]), 1)
 
 
-def as_photometry(given: object, config_paths: ConfigPaths | None) -> vvdp_display_photo_eotf:
+def as_photometry(
+    given: object, config_paths: ConfigPaths | None, label: str = "display_photometry"
+) -> vvdp_display_photo_eotf:
     if isinstance(given, str):
         return vvdp_display_photometry.load(given, config_paths)
-    if not isinstance(given, vvdp_display_photo_eotf) or hasattr(type(given), "forward"):
+    if isinstance(given, vvdp_display_photometry):
+        given._refuse_ignored_changes()
+    if not isinstance(given, vvdp_display_photo_eotf):
         raise InputError(
-            f"display_photometry must be a display's name or a vvdp_display_photo_eotf, not {type(given).__name__}; "
-            "for a model of your own, pass its light in cd/m² to a display with EOTF='linear'"
+            f"{label} must be a display's name or a vvdp_display_photo_eotf, not {type(given).__name__}, "
+            f"whose forward our engines would not call; {vvdp_display_photometry._ADVICE}"
         )
     return given
 
 
-def joined(light: vvdp_display_photo_eotf, geometry: vvdp_display_geometry, size: tuple[int, int] | None) -> Display:
+def as_geometry(given: object) -> vvdp_display_geometry:
+    if not isinstance(given, vvdp_display_geometry):
+        raise InputError(f"display_geometry must be a vvdp_display_geometry, not {given!r}")
+    given._refuse_ignored_changes()
+    return given
+
+
+def joined(light: vvdp_display_photo_eotf, size: Sequence[int], pix_per_deg: object) -> Display:
     """`size` is the width and height to which a source is resized."""
     name = f"custom-display: {UNNAMED}" if light.short_name == UNNAMED else light.short_name
-    return Display(name, *(size or geometry.resolution), fixed_ppd=geometry.get_ppd(), **light._light())
+    ppd = _checked("pix_per_deg", pix_per_deg, "fixed_ppd")
+    return Display(name, *checked_resolution("resolution", size), fixed_ppd=ppd, **light._light())

@@ -21,15 +21,23 @@ _NEAREST = {
         ("do_pooling_and_jods met2jod", "the frame_jods of cvvdp_client.score's result"),
         ("forward source_2_target_colorspace get_test_frame get_reference_frame", "`cvvdp-client score --dm-preview`"),
         ("get_video_size get_frame_count get_frames_per_second", "the stats that predict_video_source returns"),
+        ("display_name", "set_display_model"),
+        ("do_heatmap", "the heatmap attribute"),
+        ("metric_colorspace", "another of psnr_rgb, pu_psnr_y and pu_psnr_rgb2020"),
+        ("color_space rgb2xyz rgb2xyz_list", "the display's source_colorspace"),
         ("list_displays", "`cvvdp-client displays`"),
     )
     for name in names.split()
 }
 
 
+def nearest_thing(name: str) -> str | None:
+    return _NEAREST.get(name)
+
+
 def not_offered(owner: str, name: str, offered: Iterable[str]) -> AttributeError:
     public = [each for each in offered if not each.startswith("_")]
-    nearest = _NEAREST.get(name) or next(iter(get_close_matches(name, public, n=1)), None)
+    nearest = nearest_thing(name) or next(iter(get_close_matches(name, public, n=1)), None)
     advice = f"the nearest thing is {nearest}" if nearest else f"it offers {', '.join(public)}"
     return AttributeError(f"{owner}.{name} is not offered by cvvdp_client; {advice}")
 

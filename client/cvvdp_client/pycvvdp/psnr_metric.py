@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from cvvdp_client.pycvvdp.changes import Fixed
 from cvvdp_client.pycvvdp.tensors import as_result
 from cvvdp_client.pycvvdp.video_source import video_source
 from cvvdp_client.pycvvdp.vq_metric import vq_metric
@@ -13,7 +14,12 @@ from cvvdp_core.presets import DEFAULT_DISPLAY
 
 
 class _Psnr(vq_metric):
+    _UNUSED = "psnr_fn pu max_I"
+    _ADVICE = "override predict_video_source for a formula of your own"
     _metric: str
+    _color_space = "sRGB"
+
+    color_space = Fixed(lambda metric: metric._color_space)
 
     def __init__(
         self,
@@ -25,11 +31,13 @@ class _Psnr(vq_metric):
         config_paths: ConfigPaths | None = None,
     ) -> None:
         super().__init__(device, config_paths)
+        self._color_space = color_space
         self.set_display_model(display_name, display_photometry)
 
     def predict_video_source(self, vid_source: video_source) -> tuple[Any, None]:
         """Decibels for each item, [B], and no stats."""
-        values = [result.metrics[self._metric] for result in self._results(vid_source, metrics=self._metric)]
+        results = self._results(vid_source, self._config, metrics=self._metric)
+        values = [result.metrics[self._metric] for result in results]
         return as_result(np.array(values, np.float32), self.device), None
 
     def short_name(self) -> str:
@@ -48,7 +56,9 @@ class psnr_rgb(_Psnr):
 
 class pu_psnr_y(_Psnr):
     _metric = "pu-psnr-y"
+    metric_colorspace = Fixed("Y")
 
 
 class pu_psnr_rgb2020(_Psnr):
     _metric = "pu-psnr-rgb2020"
+    metric_colorspace = Fixed("RGB2020")

@@ -39,6 +39,14 @@ def needs_gradients(*values: object) -> bool:
     return any(getattr(value, "requires_grad", False) for value in values) and sys.modules["torch"].is_grad_enabled()
 
 
+def is_transformed(*values: object) -> bool:
+    """Whether any is a tensor inside a `torch.func` transform, whose memory an engine cannot read."""
+    torch = sys.modules.get("torch")
+    return torch is not None and any(
+        isinstance(value, torch.Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(value) for value in values
+    )
+
+
 def unsigned(pixels: Any) -> Any:
     """The reference takes int16 for the bits of uint16, which torch long lacked."""
     if str(getattr(pixels, "dtype", "")).removeprefix("torch.") != "int16":

@@ -10,26 +10,36 @@ import numpy as np
 from cvvdp_client.errors import InputError, naming_keywords
 from cvvdp_client.media.clip import Reading
 from cvvdp_client.media.signals import signal
+from cvvdp_client.pycvvdp.changes import Checked, plain
 from cvvdp_client.pycvvdp.display_model import as_photometry, checked_resolution
-from cvvdp_client.pycvvdp.omissions import ExplainsOmissions
 from cvvdp_client.pycvvdp.tensors import unsigned
 from cvvdp_core.config import ConfigPaths
+from cvvdp_core.limits import MAX_FPS, checked_number
 
 DEFAULT_PHOTOMETRY = "sdr_4k_30"  # the reference's for a source, whatever display the metric has
 
 
-class video_source(ExplainsOmissions):
-    """`options` are keywords of `cvvdp_client.score`."""
-
-    size: tuple[int, int] | None = None
+class video_source(Checked):
+    _UNUSED = """get_test_frame get_reference_frame _get_frame get_video_size get_frame_count get_frames_per_second
+        get_batch_size apply_dm_and_color_transform check_if_valid is_temporally_filtered
+        test_video reference_video is_video is_color vs"""
+    _CONSTRUCTED = "dm_photometry"
+    _ADVICE = "make a new source, or use cvvdp_client.score, which takes frames from any iterable"
+    _resize_to: tuple[int, int] | None = None
 
     def __init__(self, test: Any, ref: Any, photometry: object, paths: ConfigPaths | None, **options: Any) -> None:
-        self.test, self.ref, self.options = test, ref, options
-        self.has_own_display = photometry is not None
+        self._sides, self._given_options = (test, ref), options
+        self._has_own_display = photometry is not None
         self.dm_photometry = as_photometry(DEFAULT_PHOTOMETRY if photometry is None else photometry, paths)
+
+    def _score_options(self) -> dict[str, Any]:
+        """Keywords for `cvvdp_client.score`."""
+        return self._given_options
 
 
 class video_source_array(video_source):
+    _CONSTRUCTED = "dm_photometry fps"
+
     def __init__(
         self,
         test_video: Any,
@@ -40,7 +50,12 @@ class video_source_array(video_source):
         config_paths: ConfigPaths | None = None,
     ) -> None:
         sides = unsigned(test_video), unsigned(reference_video)
-        super().__init__(*sides, display_photometry, config_paths, fps=fps or None, dim_order=dim_order)
+        super().__init__(*sides, display_photometry, config_paths, dim_order=dim_order)
+        self.fps = fps
+
+    def _score_options(self) -> dict[str, Any]:
+        fps = plain("fps", self.fps)
+        return self._given_options | {"fps": checked_number("fps", fps, 1e-3, MAX_FPS) if fps else None}
 
 
 class video_source_file(video_source):
@@ -66,7 +81,7 @@ class video_source_file(video_source):
         if frame_range is not None and not (isinstance(frame_range, range) and frame_range):
             raise InputError(f"frame_range must be a range with a frame in it, not {frame_range!r}")
         if full_screen_resize and resize_resolution is not None:
-            self.size = checked_resolution("resize_resolution", resize_resolution)
+            self._resize_to = checked_resolution("resize_resolution", resize_resolution)
         super().__init__(
             os.fspath(test_fname),
             os.fspath(reference_fname),

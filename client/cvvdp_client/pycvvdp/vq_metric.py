@@ -6,12 +6,12 @@ from typing import Any
 
 from cvvdp_client.errors import InputError, in_keywords
 from cvvdp_client.pycvvdp import tensors
-from cvvdp_client.pycvvdp.display_model import as_photometry, joined, vvdp_display_geometry
-from cvvdp_client.pycvvdp.omissions import ExplainsOmissions
+from cvvdp_client.pycvvdp.changes import Checked, Default, Fixed
+from cvvdp_client.pycvvdp.display_model import as_geometry, as_photometry, joined, vvdp_display_geometry
 from cvvdp_client.pycvvdp.video_source import DEFAULT_PHOTOMETRY, video_source, video_source_array
 from cvvdp_client.result import Result
 from cvvdp_client.scorer import Scorer
-from cvvdp_core.config import Config, ConfigPaths
+from cvvdp_core.config import Config, ConfigFiles, ConfigPaths
 from cvvdp_core.display import Display
 from cvvdp_core.presets import DEFAULT_DISPLAY
 
@@ -22,14 +22,24 @@ def _scorer(cpu_only: bool, gpu_mem: float | None) -> Scorer:
     return Scorer(device="cpu" if cpu_only else None, gpu_mem=gpu_mem)
 
 
-class vq_metric(ExplainsOmissions):
+class vq_metric(Checked):
+    _CONSTRUCTED = "display_photometry display_geometry"
+
+    device = Default(lambda metric: metric._device or tensors.usual_device())
+    gpu_mem = Default(lambda metric: metric._gpu_mem)
+    pix_per_deg = Default(lambda metric: as_geometry(metric.display_geometry).get_ppd())
+    display_name = Fixed(lambda metric: as_photometry(metric.display_photometry, metric._config).short_name)
+
     def __init__(self, device: Any, config_paths: ConfigPaths | None, gpu_mem: float | None = None) -> None:
         self._device, self._gpu_mem = device, gpu_mem
         self._config = Config(config_paths or (), warnings.warn).paths
 
-    @property
-    def device(self) -> Any:
-        return self._device or tensors.usual_device()
+    def __setattr__(self, name: str, value: object) -> None:
+        if name == "display_geometry":  # the later of the two assignments counts
+            vars(self).pop("pix_per_deg", None)
+        if name == "display_photometry":
+            vars(self).pop("display_name", None)
+        super().__setattr__(name, value)
 
     def set_display_model(
         self,
@@ -39,12 +49,10 @@ class vq_metric(ExplainsOmissions):
         config_paths: ConfigPaths | None = None,
     ) -> None:
         """As in the reference, the half that is not given comes from `display_name`, and not from the last call."""
-        if not isinstance(display_geometry, vvdp_display_geometry | None):
-            raise InputError(f"display_geometry must be a vvdp_display_geometry, not {display_geometry!r}")
         paths = config_paths or self._config
-        self.display_photometry = as_photometry(display_photometry or display_name, paths)
-        self.display_geometry = display_geometry or vvdp_display_geometry.load(display_name, paths)
-        self.display_name, self.pix_per_deg = self.display_photometry.short_name, self.display_geometry.get_ppd()
+        geometry = vvdp_display_geometry.load(display_name, paths) if display_geometry is None else display_geometry
+        light = as_photometry(display_photometry or display_name, paths)
+        self.display_photometry, self.display_geometry = light, as_geometry(geometry)
 
     def predict(
         self, test_cont: Any, reference_cont: Any, dim_order: str = "BCFHW", frames_per_second: float = 0
@@ -58,28 +66,35 @@ class vq_metric(ExplainsOmissions):
 
     def _display(self, source: video_source) -> Display:
         """As in the reference, the light is the source's and the geometry is the metric's."""
-        if not isinstance(source, video_source) or hasattr(type(source), "get_test_frame"):
+        self._refuse_ignored_changes()
+        if not isinstance(source, video_source):
             raise InputError(
-                f"the source must be a video_source_file or a video_source_array, not {type(source).__name__}; "
-                "cvvdp_client.score takes frames from any iterable"
+                f"the source must be a video_source_file or a video_source_array, not {type(source).__name__}, "
+                "whose get_test_frame our engines would not call; cvvdp_client.score takes frames from any iterable"
             )
-        if not source.has_own_display and source.dm_photometry._light() != self.display_photometry._light():
+        source._refuse_ignored_changes()
+        light = as_photometry(source.dm_photometry, self._config, "dm_photometry")
+        own = as_photometry(self.display_photometry, self._config)
+        if not source._has_own_display and light.short_name == DEFAULT_PHOTOMETRY and light._light() != own._light():
             warnings.warn(
                 f"the source has no display_photometry, so as in cvvdp it takes the light of {DEFAULT_PHOTOMETRY}, "
                 "and not that of the metric's display",
                 stacklevel=4,
             )
-        return joined(source.dm_photometry, self.display_geometry, source.size)
+        return joined(light, source._resize_to or as_geometry(self.display_geometry).resolution, self.pix_per_deg)
 
-    def _results(self, source: video_source, **options: Any) -> list[Result]:
+    def _results(self, source: video_source, config: ConfigFiles, **options: Any) -> list[Result]:
         """One for each item of the batch."""
-        options |= {"display": self._display(source), "config_paths": self._config} | source.options
-        scorer = _scorer(str(self._device) == "cpu", self._gpu_mem)
+        options |= {"display": self._display(source), "config_paths": config} | source._score_options()
+        if tensors.is_transformed(*source._sides):
+            raise InputError("predict does not work inside torch.func's transforms, such as grad and vmap; loss does")
+        device = self.device if self._is_replaced("device") else self._device
+        scorer = _scorer(str(device) == "cpu", self.gpu_mem)
         try:
             if "B" in str(options.get("dim_order")).upper():
-                results = scorer.score_each(source.test, source.ref, **options)
+                results = scorer.score_each(*source._sides, **options)
             else:
-                results = [scorer.score(source.test, source.ref, **options)]
+                results = [scorer.score(*source._sides, **options)]
         except InputError as error:
             if "dim_order" in options:
                 error.args = (str(error).replace("`fps`", "`frames_per_second`"),)
