@@ -190,6 +190,8 @@ private:
 }  // namespace
 
 NB_MODULE(_native, module) {
+    // A process may end with an engine still open, such as a worker that has a daemon thread. That is no leak.
+    nb::set_leak_warnings(false);
     module.attr("TILE_WIDTH") = TILE_WIDTH;
     module.attr("MOST_TESTS") = MOST_TESTS;
     module.attr("TRACED") = TRACED;

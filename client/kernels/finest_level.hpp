@@ -16,7 +16,7 @@ class FinestLevel {
 public:
     FinestLevel(const Plan& plan, const Side& side, int64_t position, const Tile& tile, Arena& arena)
         : side(side), tile(tile), half(half_width(tile)), reads(position % 2), ring(ring_size(plan, half)),
-          stride(row_size(plan, tile)), is_first(position == plan.filter_length - 1),
+          stride(row_size(plan, tile)), is_first(position == plan.first_position),
           temporal(plan, position, half, arena), decoder(*side.decoding, side.planes, tile.columns, arena),
           screen(plan, *side.decoding), dkl(arena.rows(AXES)) {}
 

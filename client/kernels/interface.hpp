@@ -70,6 +70,7 @@ struct Plan {
     PowerTable curve_power;  // the power in the sRGB curve, or the fourth root of the last power of gamma and PQ
     float to_knee;           // For sRGB, this scales the base of that power so that an octave starts at the knee.
     int filter_length;       // frames that the temporal filters cover; 1 for an image
+    int64_t first_position;  // of the first frame that is scored; positions count from the title's first warm-up frame
     const float* taps;       // [filter_length][CHANNELS]
     float pyramid[5], luminance_floor, contrast_limit;
     const SensitivityTable* sensitivity;  // [bands + 1], with the gains of the band and the channel multiplied in

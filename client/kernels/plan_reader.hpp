@@ -26,6 +26,9 @@ public:
         for (int k = 0; k < plan.filter_length; ++k)
             for (int c = 0; c < CHANNELS; ++c) taps.push_back(filters.values[c * plan.filter_length + k]);
         plan.taps = taps.data();
+        const int64_t first_frame = Entry<int64_t>(entries, "first_frame", {1}).values[0];
+        require(first_frame >= 0 && first_frame < int64_t(1) << 62, "first_frame", "is out of range");
+        plan.first_position = first_frame + plan.filter_length - 1;
 
         read_sensitivity(entries);
         Entry<float>(entries, "pyramid", {5}).into(plan.pyramid);

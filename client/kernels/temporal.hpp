@@ -38,12 +38,14 @@ public:
         for (int x = 0; x < width; x += LANES) store_packed(out, x, weigh(load_pack<AXES>(now + x, PLAIN_ROW), 0, {}));
     }
 
-    // Leaves the waiting sums for the first frame that is scored, since no `filter` ran before it.
+    // Leaves the waiting sums for the first frame that is scored, since no `filter` ran before it. It adds them up in
+    // the same order, so that a frame's bits do not depend on where the scoring started.
     void prepare(History history) const {
         for (int x = 0; x < width; x += LANES) {
-            Channels sums = {};
-            for (int k = 0; k < slots; ++k)
-                sums = weigh(load_pack<AXES>(history.ring + slot(k) + x * AXES, LANES), k, sums);
+            const auto frame = [&](int k) INLINED { return load_pack<AXES>(history.ring + slot(k) + x * AXES, LANES); };
+            Channels sums = weigh(frame(0), 0, {});
+            for (int k = 1; k < slots / 2; ++k) sums = weigh(frame(k) + frame(slots - k), k, sums);
+            sums = weigh(frame(slots / 2), slots / 2, sums);
             EACH(i, CHANNELS) store(waiting_sum(history, x, i), sums[i]);
         }
     }

@@ -34,7 +34,7 @@ class FusedEngine(Engine, Protocol):
     def start(self, plan: Plan, heat: bool) -> Stream: ...
 
 
-def kernel_inputs(plan: Plan) -> dict[str, np.ndarray]:
+def kernel_inputs(plan: Plan, first_frame: int = 0) -> dict[str, np.ndarray]:
     """The graphs' inputs, and the numbers that the graphs hold as constants."""
     gains = np.array([*map(bands.band_gain, range(plan.bands)), 1.0])
     log_gains = np.log(np.outer(gains, bands.CHANNEL_GAIN))
@@ -52,7 +52,11 @@ def kernel_inputs(plan: Plan) -> dict[str, np.ndarray]:
         "band_heat_gains": 1 / gains,
     }
     constants = {name: np.ascontiguousarray(value, np.float32) for name, value in values.items()}
-    return graph_inputs.plan_inputs(plan, 1, contract.WHOLE) | constants
+    return (
+        graph_inputs.plan_inputs(plan, 1, contract.WHOLE)
+        | constants
+        | {"first_frame": np.array([first_frame], np.int64)}
+    )
 
 
 def plane_shapes(decoding: Decoding) -> list[tuple[int, int]]:
