@@ -1,9 +1,10 @@
-"""What released programs rely on. `stored/surface-1.json` lists it, and is never regenerated."""
+"""What released programs rely on. `stored/surface-*.json` list it, one for each release, and are never regenerated."""
 
 import argparse
 import dataclasses
 import inspect
 import json
+import pickle
 from importlib import import_module, metadata
 from pathlib import Path
 
@@ -12,11 +13,21 @@ from google.protobuf import text_format
 from tritonclient.grpc import model_config_pb2
 
 import cvvdp_client
+from batches import STORED
 from cvvdp_client.cli import flags
 from reference.cases import pictures
 from support import ROOT
 
-RELEASED = json.loads((ROOT / "tests" / "stored" / "surface-1.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(STORED.glob("surface-*.json"))}
+MODELS = {"ensemble": "model_repository/cvvdp", "fused": "deploy/fused_repository/cvvdp_fused"}
+
+
+def each(kind):
+    """A test for each name of this kind in each release."""
+    cases = {
+        f"{label}-{name}": (name, value) for label, release in RELEASES.items() for name, value in release[kind].items()
+    }
+    return pytest.mark.parametrize(("name", "released"), cases.values(), ids=list(cases))
 
 
 def resolve(name):
@@ -65,7 +76,11 @@ def keys(value, path=""):
 def json_keys(batch, cli):
     Path("m.csv").write_text("test,ref,group\na.y4m,ref.y4m,g\nb.y4m,ref.y4m,g\nlost.y4m,ref.y4m,\n")
     batch("--baseline", "main.json", "--csv", "out.csv", "--shard", "1/1")
+    Path("l.csv").write_text("test,ref,group,bitrate\na.y4m,ref.y4m,g,400\nb.y4m,ref.y4m,g,200\nc.y4m,ref.y4m,g,100\n")
+    cli("batch", "l.csv", "--out", "x.json", "-m", "psnr"), cli("batch", "l.csv", "--out", "y.json")
     documents = {
+        "bdrate": json.loads(cli("bdrate", "x.json", "y.json", "--json")[1]),
+        "ladder": json.loads(Path("x.json").read_text()),
         "score": json.loads(cli("score", "a.y4m", "ref.y4m", "--json")[1]),
         "doctor": json.loads(cli("doctor", "--json", "--engine", "native")[1]),
         "displays": json.loads(cli("displays", "--json")[1])["standard_4k"],
@@ -75,8 +90,8 @@ def json_keys(batch, cli):
     return {name: sorted(keys(document)) for name, document in documents.items()}
 
 
-def ensemble():
-    text = (ROOT / "model_repository" / "cvvdp" / "config.pbtxt").read_text()
+def model(name):
+    text = (ROOT / MODELS[name] / "config.pbtxt").read_text()
     config = text_format.Parse(text, model_config_pb2.ModelConfig())
     return {
         kind: {tensor.name: [tensor.data_type, *tensor.dims] for tensor in getattr(config, kind)}
@@ -84,9 +99,9 @@ def ensemble():
     }
 
 
-@pytest.mark.parametrize("name", RELEASED["python"])
-def test_python_names_and_arguments(name):
-    value, released = resolve(name), RELEASED["python"][name]
+@each("python")
+def test_python_names_and_arguments(name, released):
+    value = resolve(name)
     if released is not None:
         now = parameters(value)
         positional = [parameter for parameter in released if parameter[1] == "POSITIONAL_OR_KEYWORD"]
@@ -94,25 +109,36 @@ def test_python_names_and_arguments(name):
         assert all(parameter in released or parameter[2] is not None for parameter in now), "a new one needs a default"
 
 
-def test_keywords_and_fields():
+@pytest.mark.parametrize("release", RELEASES)
+def test_keywords_and_fields(release):
     picture = pictures(1, 8, 8)[0]
-    result = cvvdp_client.score(picture, picture, **dict.fromkeys(RELEASED["keywords"]))
-    assert set(RELEASED["result"]) <= {field.name for field in dataclasses.fields(result)}
+    result = cvvdp_client.score(picture, picture, **dict.fromkeys(RELEASES[release]["keywords"]))
+    assert set(RELEASES[release]["result"]) <= {field.name for field in dataclasses.fields(result)}
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_flags(command, monkeypatch):
-    now = flags_of(command, monkeypatch)
-    for name, (count, choices) in RELEASED["flags"][command].items():
-        assert now[name][0] == count and (not now[name][1] or set(choices) <= set(now[name][1])), name
+@each("flags")
+def test_flags(name, released, monkeypatch):
+    now = flags_of(name, monkeypatch)
+    for flag, (count, choices) in released.items():
+        assert now[flag][0] == count and (not now[flag][1] or set(choices) <= set(now[flag][1])), flag
 
 
 def test_json_keys(batch, cli):
     now = json_keys(batch, cli)
-    for name, released in RELEASED["json"].items():
-        assert not set(released) - set(now[name]), name
+    for release in RELEASES.values():
+        for name, released in release["json"].items():
+            assert not set(released) - set(now[name]), name
 
 
-def test_the_ensemble():
-    now, released = ensemble(), RELEASED["ensemble"]
-    assert now["input"] == released["input"] and released["output"].items() <= now["output"].items()
+@pytest.mark.parametrize("name", MODELS)
+def test_the_served_models(name):
+    now, releases = model(name), [release[name] for release in RELEASES.values() if name in release]
+    assert releases
+    for released in releases:
+        assert now["input"] == released["input"] and released["output"].items() <= now["output"].items()
+
+
+def test_a_pickled_result():
+    result = pickle.loads((STORED / "result-2.pickle").read_bytes())
+    stored = json.loads((STORED / "results-2.json").read_text())["pairs"][1]
+    assert result.jod == stored["jod"] and result.to_dict()["worst_second"] == pytest.approx(stored["worst_second"])
