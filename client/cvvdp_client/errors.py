@@ -38,6 +38,8 @@ def describe(error: BaseException) -> str:
         return str(error)
     if isinstance(error, MemoryError):
         return f"out of memory: {one_line(error)}"
+    if isinstance(error, RuntimeError) and "can't start new thread" in str(error):
+        return "out of memory or threads: a new thread cannot start; raise the limit, or lower --threads"
     return f"unexpected {type(error).__name__}: {one_line(error)} (--debug shows where)"
 
 

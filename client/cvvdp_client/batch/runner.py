@@ -19,7 +19,7 @@ from cvvdp_client.media.options import Options
 from cvvdp_client.result import Result
 from cvvdp_client.scoring.breakdown import FrameTable
 from cvvdp_client.scoring.comparison import Comparison, Observer
-from cvvdp_client.scoring.metrics import METRICS
+from cvvdp_client.scoring.metrics import METRICS, REVISION
 from cvvdp_client.scoring.run import Outcome, Request
 from cvvdp_client.scoring.session import Session, shares_references
 from cvvdp_client.system import resources, threads
@@ -137,7 +137,7 @@ class Runner:
     def _look_up(self, row: Row) -> _Task:
         test, ref = self._contents.of(row.test), self._contents.of(row.ref)
         key = identity.key(self._settings, row, test, ref)
-        return _Task(row, test, ref, key, self._store.get(key), _VideoBytes())
+        return _Task(row, test, ref, key, _without_outdated_metrics(self._store.get(key)), _VideoBytes())
 
     def _endings(self, tasks: Sequence[_Task]) -> Iterator[Outcome | Exception]:
         """Of tasks that share a reference and a display."""
@@ -163,6 +163,7 @@ class Runner:
             raise InputError(f"{row.test} or {row.ref} changed while it was being scored")
         summary, seconds = result.to_dict(), _seconds(result, self._settings.options)
         measurement: Record = {name: summary[name] for name in _KEPT} | {
+            "metrics_revision": REVISION,
             "test_bytes": test.size,
             "video_bytes": video.count() if seconds and video.count else None,
             "test_sha256": test.sha256,
@@ -246,6 +247,17 @@ class Runner:
             wait(workers, timeout=15)  # they free their servers' slots
             raise
         return [records[row.name] for row in rows]
+
+
+def _without_outdated_metrics(stored: Record | None) -> Record | None:
+    """The score of an entry from an earlier release still holds, but not what FFmpeg's filters measured for it."""
+    if not stored or stored.get("metrics_revision") == REVISION:
+        return stored
+    kept = {
+        key: {name: value for name, value in stored[key].items() if name not in METRICS or not METRICS[name].filter}
+        for key in stored.keys() & {"metrics", "per_frame"}
+    }
+    return stored | kept | {"metrics_revision": REVISION}
 
 
 def _head(row: Row) -> Record:

@@ -60,6 +60,16 @@ def memory() -> float:
     return max(room, 0)
 
 
+def is_capped() -> bool:
+    """Whether `ulimit` caps the memory. An allocation or a new thread can then fail, whatever is free."""
+    with suppress(ImportError):
+        import resource
+
+        limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        return any(limit != resource.RLIM_INFINITY for limit in limits)
+    return False
+
+
 def require_memory(needed: float, what: str) -> None:
     if needed > (room := memory()):
         raise InputError(

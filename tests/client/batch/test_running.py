@@ -207,3 +207,15 @@ def test_numbered_frames_and_configuration_are_never_overwritten(cli):
     ):
         status, _, err = cli(*words)
         assert status == 2 and "is also an input" in err
+
+
+def test_the_cache_of_the_second_release_serves_but_not_its_filtered_metrics(batch, cli, scored):
+    shutil.copytree(STORED / "cache-2", "cache")
+    words = ("--baseline", STORED / "results-2.json", "--max-drop", 0, "--cache", "cache")
+    assert batch(*words, "-m", "psnr-rgb", "--per-frame", "frames")[0] == 0 and not scored
+    assert jods() == jods(STORED / "results-2.json")
+    assert batch("--cache", "cache", "-m", "psnr")[0] == 0 and len(scored) == 3
+    assert {pair["metrics_revision"] for pair in load()["pairs"]} == {2}
+    shutil.copytree(STORED / "shards-2", ".", dirs_exist_ok=True)
+    assert cli("batch", "m.csv", "--shard", "2/2", "--out", "s2.json")[0] == 0
+    assert cli("merge", "s?.json", "--baseline", "main.json", "--max-drop", 1e-5)[0] == 0

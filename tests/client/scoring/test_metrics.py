@@ -1,6 +1,7 @@
 """The other metrics, against the reference and against FFmpeg's own figures; and the table of frames."""
 
 import csv
+import gc
 import json
 import re
 import subprocess
@@ -209,3 +210,85 @@ def test_sides_that_are_packed_in_two_ways(native, tmp_path):
         files.append(support.encode(tmp_path / f"{tags[0]}.mkv", video, colorspace=tags[0], color_range=tags[1]))
     for test, ref in permutations(files, 2):
         assert native.score(test, ref, metrics="psnr").metrics["psnr"] > 44  # within a code or two
+
+
+FILTERED = ["psnr", "ssim", "xpsnr", "vmaf"]
+
+
+def packed(path, video, bits=8, step=(2, 2), **tags):
+    """These 8-bit Y′CbCr codes, at any depth."""
+    pixels = f"yuv{'420' if step == (2, 2) else '444'}p" + (f"{bits}le" if bits > 8 else "")
+    codes = (video.astype(np.uint16) << bits - 8).astype("u1" if bits == 8 else "<u2")
+    return support.encode(path, support.yuv(codes, step), pixels, **tags)
+
+
+@pytest.mark.parametrize("kind", ["rgb", "rgb16", "444", "bt601", "full", "large", "deep"])
+def test_the_depth_of_the_same_pictures_changes_nothing(native, tmp_path, kind):
+    test, ref = pictures(3, 48, 64)
+    ref = {
+        "rgb": lambda: ref,
+        "rgb16": lambda: ref.astype(np.uint16) * 257,
+        "444": lambda: packed(tmp_path / "r.mkv", ref, step=(1, 1)),
+        "bt601": lambda: packed(tmp_path / "r.mkv", ref, colorspace=6),
+        "full": lambda: packed(tmp_path / "r.mkv", ref, color_range=2),
+        "large": lambda: packed(tmp_path / "r.mkv", ref.repeat(2, 1).repeat(2, 2)),
+        "deep": lambda: packed(tmp_path / "r.mkv", ref, 12),
+    }[kind]()
+    tests = [packed(tmp_path / f"{bits}.mkv", test, bits, colorspace=1) for bits in (8, 10, 12)]
+    first, *others = (native.score(each, ref, resize_to_ref=True, metrics=FILTERED).metrics for each in tests)
+    assert others == [first] * 2
+
+
+def test_a_deeper_test_has_the_references_peak(native, tmp_path):
+    test, ref = pictures(3, 48, 64)
+    plain = packed(tmp_path / "r.mkv", ref)
+    expected = 10 * np.log10(255**2 / np.square(test[..., 0] - ref[..., 0].astype(float)).mean())
+    for bits in (8, 10, 16):
+        found = native.score(packed(tmp_path / f"{bits}.mkv", test, bits), plain, metrics="psnr-y").metrics
+        assert found["psnr-y"] == pytest.approx(expected, abs=1e-4)
+    names = ["psnr", "ssim", "vmaf"]
+    shallow, deep = (native.score(each, ref, fps=30, metrics=names).metrics for each in (test, test.astype("u2") * 257))
+    assert deep == pytest.approx(shallow, abs=1e-4)
+
+
+@pytest.mark.parametrize("tag", [1, 6, 9, 8])
+def test_each_matrix_is_converted_by_its_own_formula(native, tmp_path, tag):
+    """The codes are made here, at 16 bits, so that rounding to the reference's 8 gives it back exactly."""
+    ref = pictures(2, 40, 48)[1]
+    r, g, b = np.moveaxis(ref / 255, 3, 0)
+    if tag == 8:
+        planes = [r / 4 + g / 2 + b / 4, g / 2 - r / 4 - b / 4, r / 2 - b / 2]
+    else:
+        kr, kb = {1: (0.2126, 0.0722), 6: (0.299, 0.114), 9: (0.2627, 0.0593)}[tag]
+        y = kr * r + (1 - kr - kb) * g + kb * b
+        planes = [y, (b - y) / (2 - 2 * kb), (r - y) / (2 - 2 * kr)]
+    codes = (np.stack(planes, 3) * 65535 + [0, 32768, 32768]).round().clip(0, 65535).astype("<u2")
+    test = support.encode(tmp_path / "t.mkv", support.yuv(codes, (1, 1)), "yuv444p16le", colorspace=tag, color_range=2)
+    assert native.score(test, ref, metrics=["psnr", "ssim"]).metrics == {"psnr": np.inf, "ssim": 1}
+
+
+def test_grey_against_the_same_grey_as_video(native, tmp_path):
+    grey = pictures(2, 40, 48)[1][..., :1]
+    video = packed(tmp_path / "v.mkv", np.concatenate([grey, *[np.full_like(grey, 128)] * 2], 3), color_range=2)
+    plain = support.encode(tmp_path / "g.mkv", [[frame[..., 0]] for frame in grey], "gray")
+    for test, ref in permutations((video, plain)):
+        assert native.score(test, ref, metrics="psnr").metrics["psnr"] == np.inf
+
+
+def test_a_filter_is_freed_without_the_collector(native, monkeypatch):
+    """libvmaf writes its log only then."""
+    pair, expected = pictures(2, 40, 48), native.score(*pictures(2, 40, 48), fps=30, metrics="vmaf").metrics
+    monkeypatch.setattr(gc, "collect", None)
+    gc.disable()
+    try:
+        assert native.score(*pair, fps=30, metrics="vmaf").metrics == expected
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize(("limit", "size", "cause"), [("FSIZE", 300, "the disk may be full"), ("AS", 2**30, "memory")])
+def test_vmaf_names_what_it_lacks(tmp_path, limit, size, cause):
+    files = clips(tmp_path, size=(48, 64) if limit == "FSIZE" else (1440, 2560))
+    limited = ["prlimit", f"--{limit.lower()}={size}", *support.COMMAND, "score", *files, "-m", "vmaf", "-n", "3"]
+    done = subprocess.run(limited, capture_output=True, text=True, check=False, timeout=120)
+    assert done.returncode in (2, 3) and not done.stdout and cause in done.stderr and "unexpected" not in done.stderr

@@ -13,6 +13,7 @@ class Metric(NamedTuple):
 
 
 JOD = "cvvdp"
+REVISION = 2  # of the way that frames are converted for FFmpeg's filters
 METRICS = {
     JOD: Metric("cvvdp", "JOD"),
     "psnr-rgb": Metric("PSNR-RGB", "dB"),

@@ -2,8 +2,8 @@
 
 import csv
 import gc
+import math
 import tempfile
-import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -14,13 +14,25 @@ import av
 import numpy as np
 
 from cvvdp_client.errors import EngineError, InputError
-from cvvdp_client.media.repacking import Repacker, common_packing
+from cvvdp_client.media.repacking import Packing, Repacker, common_packing
 from cvvdp_client.scoring.comparison import Comparison
 from cvvdp_client.scoring.metrics.meters import Measured, in_decibels
-from cvvdp_core.coding import Pair
+from cvvdp_client.system import resources
+from cvvdp_core.coding import Coding, Pair
 
 _UNSTEADY_WIDTHS = [start + over for start in (32, 48, 64, 80) for over in (1, 2, 3, 4)]  # found by trial, for libvmaf
-_PATIENCE = 30  # seconds for libvmaf to write its log
+_VMAF_BYTES = 150  # for each pixel, at most, without threads
+_SPARE_BYTES = 2**27  # of address space, which the C library reserves at once for any new thread
+
+
+def _break_cycle(graph: av.filter.Graph) -> None:
+    """A graph and its filters refer to each other. Emptying its lists of them frees it with its last reference.
+
+    A run of the collector would do that too, but its cost grows with all that the process holds.
+    """
+    for part in gc.get_referents(graph):
+        if isinstance(part, dict | list):
+            part.clear()
 
 
 class _FilterMeter:
@@ -29,14 +41,16 @@ class _FilterMeter:
     filter: str
     inputs = (0, 1)  # the filter's input for the test, and for the reference
     least_size = 1  # pixels each way
-    most_bits = 16
 
     def __init__(self, comparison: Comparison, threads: int, stack: ExitStack) -> None:
         self._name = self.filter.removeprefix("lib")
         self._check(comparison)
         clips, plan, rate = (comparison.test, comparison.ref), comparison.plan, comparison.rate or Fraction(1)
-        packing = common_packing(*clips, (plan.height, plan.width), self.most_bits)
-        self._packers = [Repacker(clip, packing, comparison.resize) for clip in clips]
+        test, ref = (Packing(clip.coding, clip.is_grey and not clip.unconverted) for clip in clips)
+        packing = common_packing(test, ref, (plan.height, plan.width), self._most_bits(ref.coding))
+        self._packers = [Repacker(own, packing, comparison.resize) for own in (test, ref)]
+        # The filters take the largest code for the peak. In the limited range, 8-bit 255 is 10-bit 1020, not 1023.
+        self._peak_decibels = 20 * math.log10(_peak(ref.coding) / _peak(packing.coding))
         video = {
             "video_size": f"{plan.width}x{plan.height}",
             "pix_fmt": packing.pixel_format,
@@ -48,7 +62,7 @@ class _FilterMeter:
         settings = self._settings(threads, stack)
         stack.callback(self._free)
         with self._explained():
-            graph = av.filter.Graph()
+            graph = self._graph = av.filter.Graph()
             graph.threads = 1
             meter, sink = graph.add(self.filter, **settings), graph.add("buffersink")
             self._ends = [graph.add("buffer", **video), graph.add("buffer", **video), sink]
@@ -68,6 +82,9 @@ class _FilterMeter:
                 f"{self._name} needs at least {self.least_size} pixels each way, not {plan.width}x{plan.height}"
             )
 
+    def _most_bits(self, ref: Coding) -> int:
+        return 16
+
     def _settings(self, threads: int, stack: ExitStack) -> dict[str, str]:
         return {}
 
@@ -75,6 +92,8 @@ class _FilterMeter:
     def _explained(self) -> Iterator[None]:
         try:
             yield
+        except MemoryError:
+            raise
         except av.FFmpegError as error:
             raise EngineError(f"FFmpeg's filter {self.filter} failed: {error.strerror}") from error
 
@@ -94,9 +113,9 @@ class _FilterMeter:
         self._count += 1
 
     def _free(self) -> None:
-        """A graph and its filters refer to each other, so only the collector frees them and their frames."""
-        if self.__dict__.pop("_ends", None):
-            gc.collect()
+        vars(self).pop("_ends", None)
+        if graph := vars(self).pop("_graph", None):
+            _break_cycle(graph)
 
     def _measured(self) -> dict[str, Measured]:
         raise NotImplementedError
@@ -116,9 +135,13 @@ class _FilterMeter:
         """The notes on luma, or on green where there is none."""
         return self._notes.get(key) or self._notes[key[:-1] + {"y": "g", "Y": "G"}[key[-1]]]
 
+    def _decibels(self, values: list[float], per_decade: int = 10) -> Measured:
+        return in_decibels(10 ** (-(np.array(values) + self._peak_decibels) / per_decade), per_decade)
 
-def _from_decibels(values: list[float], per_decade: int = 10) -> Measured:
-    return in_decibels(10 ** (-np.array(values) / per_decade), per_decade)
+
+def _peak(coding: Coding) -> float:
+    """The signal of the largest code."""
+    return (2**coding.bits - 1) / float(coding.levels()[1][0]) if coding.bits else 1
 
 
 def _mean(values: list[float]) -> Measured:
@@ -129,7 +152,7 @@ class _Psnr(_FilterMeter):
     filter = "psnr"
 
     def _measured(self) -> dict[str, Measured]:
-        return {"psnr": _from_decibels(self._notes["psnr_avg"]), "psnr-y": _from_decibels(self._plane("psnr.y"))}
+        return {"psnr": self._decibels(self._notes["psnr_avg"]), "psnr-y": self._decibels(self._plane("psnr.y"))}
 
 
 class _Ssim(_FilterMeter):
@@ -143,14 +166,16 @@ class _Ssim(_FilterMeter):
 class _Xpsnr(_FilterMeter):
     filter = "xpsnr"
     inputs = (1, 0)  # its weights come from the first input
-    most_bits = 14  # it holds samples as signed 16-bit numbers
+
+    def _most_bits(self, ref: Coding) -> int:
+        return 14  # it holds samples as signed 16-bit numbers
 
     def _measured(self) -> dict[str, Measured]:
         """It averages the root of each frame's error. FFmpeg's one figure is that of the worst plane."""
-        planes = [_from_decibels(values, 20) for values in self._notes.values()]
+        planes = [self._decibels(values, 20) for values in self._notes.values()]
         return {
             "xpsnr": min(planes, key=lambda plane: plane.pooled),
-            "xpsnr-y": _from_decibels(self._plane("xpsnr.y"), 20),
+            "xpsnr-y": self._decibels(self._plane("xpsnr.y"), 20),
         }
 
 
@@ -162,21 +187,42 @@ class _Vmaf(_FilterMeter):
         super()._check(comparison)
         if (width := comparison.plan.width) in _UNSTEADY_WIDTHS:
             raise InputError(f"vmaf would differ from run to run on a picture {width} pixels wide; crop or enlarge it")
+        self._needed = _VMAF_BYTES * width * comparison.plan.height + _SPARE_BYTES
+        self._is_capped = resources.is_capped()
+        self._check_memory()
+
+    def _check_memory(self) -> None:
+        """libvmaf crashes when an allocation fails, which happens only under `ulimit`."""
+        if self._is_capped and (room := resources.memory()) < self._needed:
+            raise MemoryError(f"vmaf needs {self._needed / 1e9:.2f} GB, and the limit leaves {room / 1e9:.2f} GB")
+
+    def add(self, pair: Pair) -> None:
+        self._check_memory()
+        super().add(pair)
+
+    def _most_bits(self, ref: Coding) -> int:
+        """FFmpeg converts RGB for libvmaf, and the result depends on the depth."""
+        return 16 if ref.matrix or (ref.bits or 16) > 8 else 8
 
     def _settings(self, threads: int, stack: ExitStack) -> dict[str, str]:
-        self._log = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cvvdp-"))) / "vmaf.csv"
+        """libvmaf waits for ever for a thread that it could not start, so under `ulimit -v` it gets none."""
+        try:
+            self._log = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cvvdp-"))) / "vmaf.csv"
+        except OSError as error:
+            raise EngineError(f"vmaf needs a temporary folder for its log: {error.strerror}; set TMPDIR") from error
+        threads = 0 if self._is_capped else threads
         return {"log_path": str(self._log), "log_fmt": "csv", "n_threads": str(threads)}
 
     def _measured(self) -> dict[str, Measured]:
-        """The log is written as the graph is freed, which a collection on another thread may put off."""
-        deadline = time.monotonic() + _PATIENCE
-        while not self._log.exists():
-            if time.monotonic() > deadline:
-                raise EngineError(f"libvmaf wrote no scores to {self._log}")
-            time.sleep(0.01)
-            gc.collect()
-        with self._log.open(newline="") as file:
-            return {"vmaf": _mean([float(row["vmaf"]) for row in csv.DictReader(file)])}
+        """libvmaf writes its log as the graph is freed, and does not report a failure to do so."""
+        text = self._log.read_text() if self._log.exists() else ""
+        rows = list(csv.DictReader(text.splitlines()))
+        if len(rows) != self._count or not text.endswith("\n"):
+            raise EngineError(
+                f"libvmaf could not write all of its log to {self._log.parent.parent}; the disk may be full, "
+                "so free some space or set TMPDIR"
+            )
+        return {"vmaf": _mean([float(row["vmaf"]) for row in rows])}
 
 
 METERS = {meter.filter: meter for meter in (_Psnr, _Ssim, _Xpsnr, _Vmaf)}
