@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 
 import av
@@ -16,6 +17,27 @@ from cvvdp_core import contract
 ROOT = Path(__file__).parents[1]
 PINS = json.loads((ROOT / "tests" / "reference" / "pins.json").read_text())
 COMMAND = [sys.executable, "-m", "cvvdp_client"]
+MATRICES = {
+    "bt709": (1.5748, -0.1873, -0.4681, 1.8556),
+    "bt601": (1.402, -0.344136, -0.714136, 1.772),
+    "bt2020": (1.4746, -0.16455, -0.57135, 1.8814),
+    "smpte240m": (1.576, -0.226622, -0.476622, 1.826),
+}
+
+
+def to_rgb(frames, bits=8, matrix="bt709", full=False, step=(2, 2)):
+    """The definition of the metric's input, written out afresh."""
+    k, top = 2 ** (bits - 8), 2**bits - 1
+    y, cb, cr = (np.array([frame[index] for frame in frames], float) for index in range(3))
+    y = (y / top if full else (y / k - 16) / 219).clip(0, 1)
+    chroma = np.stack([((c - 128 * k) / (top if full else 224 * k)).clip(-0.5, 0.5) for c in (cb, cr)])
+    for axis, factor in zip((2, 3), step, strict=True):
+        places = np.arange(chroma.shape[axis])
+        centres = (np.arange(y.shape[axis - 1]) + 0.5) / factor - 0.5
+        chroma = np.apply_along_axis(partial(np.interp, centres, places), axis, chroma)
+    cb, cr = chroma
+    r, g_cb, g_cr, b = MATRICES[matrix]
+    return np.stack([y + r * cr, y + g_cb * cb + g_cr * cr, y + b * cb], 3).clip(0, 1)
 
 
 def run_command(*words, **options):

@@ -1,5 +1,6 @@
 """The Python API: `score`, and `Scorer` to keep an engine warm."""
 
+import math
 import os
 import sys
 import threading
@@ -19,6 +20,7 @@ from cvvdp_client.result import Result
 from cvvdp_client.scoring.metrics import other_metrics
 from cvvdp_client.scoring.run import OnProgress, Request
 from cvvdp_client.scoring.session import Session
+from cvvdp_client.system import resources
 from cvvdp_core.errors import unknown
 
 PathName = str | os.PathLike[str]
@@ -72,19 +74,21 @@ class Scorer:
         tls_key: PathName | None = None,
         timeout: float | None = None,
         retry_for: float | None = None,
+        memory: float | None = None,
         **options: Any,
     ) -> None:
         setup = Setup(
             engine, device, threads, gpu_mem, server or (), tls, tls_ca, tls_cert, tls_key, timeout, retry_for
         )
-        self.__setstate__((setup, Options().changed(**options), False))
-        self._opened: Session | None = _open(setup)
+        allowed = math.inf if memory is None else resources.allowance(memory)
+        self.__setstate__((setup, Options().changed(**options), False, allowed))
+        self._opened: Session | None = _open(setup, allowed)
 
-    def __getstate__(self) -> tuple[Setup, Options, bool]:
-        return self._setup, self._options, self._closed
+    def __getstate__(self) -> tuple[Setup, Options, bool, float]:
+        return self._setup, self._options, self._closed, self._memory
 
-    def __setstate__(self, state: tuple[Setup, Options, bool]) -> None:
-        self._setup, self._options, self._closed = state
+    def __setstate__(self, state: tuple[Setup, Options, bool, float]) -> None:
+        self._setup, self._options, self._closed, self._memory = state
         self._opened = None
         self._opening = threading.Lock()
         _scorers.add(self)
@@ -94,7 +98,7 @@ class Scorer:
         with self._opening:
             if self._closed:
                 raise EngineError("this Scorer is closed")
-            self._opened = self._opened or _open(self._setup)
+            self._opened = self._opened or _open(self._setup, self._memory)
             return self._opened
 
     def __enter__(self) -> Self:
@@ -169,7 +173,7 @@ _inherited: list[Session] = []
 _driver_inherited = False
 
 
-def _open(setup: Setup) -> Session:
+def _open(setup: Setup, memory: float) -> Session:
     """OpenCL or a GPU's driver that was in use before a fork fails or hangs in the child, even with a new context."""
     if _driver_inherited and not setup.server:
         if setup.engine == "opencl" or setup.device not in (None, "cpu"):
@@ -178,7 +182,7 @@ def _open(setup: Setup) -> Session:
                 'with the "spawn" method of multiprocessing'
             )
         setup = replace(setup, device="cpu")
-    return Session(setup)
+    return Session(setup, memory)
 
 
 def _after_fork() -> None:

@@ -10,7 +10,7 @@ from PIL import Image
 from cvvdp_client import Display, InputError, Scorer, score, score_batch
 from cvvdp_core import ColorVideoVDP
 from reference.cases import CASES, PANEL, pictures, sources
-from support import PINS
+from support import PINS, encode, to_rgb, yuv
 
 
 def test_a_display_made_in_code(native, tmp_path):
@@ -99,3 +99,12 @@ def test_the_references_other_flags(cli, tmp_path):
         status, _, err = cli(*words, *extra)
         assert status == 2 and advice in err
     assert "cvvdp-client batch" in cli("--interactive")[2]
+
+
+def test_resize_to_ref(scorer, tmp_path):
+    small = yuv(pictures(3, 18, 26)[0] // 4 + 96)  # mild enough that nothing clips before the resize
+    path, rgb = encode(tmp_path / "small.mkv", small), torch.tensor(to_rgb(small)).permute(0, 3, 1, 2)
+    large = torch.nn.functional.interpolate(rgb, (45, 64), mode="bicubic").clamp(0, 1).permute(0, 2, 3, 1).numpy()
+    with pytest.raises(InputError, match=r"26x18.*64x45.*`resize_to_ref`"):
+        scorer.score(path, large, fps=30)
+    assert scorer.score(path, large, fps=30, resize_to_ref=True).jod > 10 - 1e-5

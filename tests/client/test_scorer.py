@@ -7,12 +7,14 @@ import sys
 import weakref
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from batches import TEST, manifest
 from cvvdp_client import EngineError, InputError, Scorer
 from cvvdp_client.scoring.comparison import Comparison
 from cvvdp_client.system import threads
+from cvvdp_client.system.resources import Budget
 from reference.cases import CASES, sources
 from support import PINS, run_command, wait_until
 
@@ -125,3 +127,13 @@ begun.wait()
     for _ in range(5):
         ended = subprocess.run([sys.executable, "-c", program], capture_output=True, check=False, timeout=120)
         assert ended.returncode == 0, ended.stderr
+
+
+def test_memory_is_a_keyword_that_pickles(monkeypatch):
+    sizes, budget = [], Budget.__init__
+    monkeypatch.setattr(Budget, "__init__", lambda self, size: sizes.append(size) or budget(self, size))
+    picture = np.zeros((8, 8, 3), np.uint8)
+    with Scorer(memory=0.5) as scorer, pickle.loads(pickle.dumps(scorer)) as copy:
+        assert copy.score(picture, picture).jod == 10 and sizes == [0.5e9] * 2
+    with pytest.raises(InputError, match="`memory`"):
+        Scorer(memory="2GB")

@@ -27,7 +27,9 @@ def home(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("place", [".pyenv/versions/3.12.9/bin/python", ".local/share/uv/python/cpython-3.12.9/bin/python3"])
+@pytest.mark.parametrize(
+    "place", [".pyenv/versions/3.12.9/bin/python", ".local/share/uv/python/cpython-3.12.9/bin/python3"]
+)
 def test_another_python_is_found(home, place):
     fake_python(home / ".pyenv/versions/3.12.1/bin/python", "3.12", shared=False)
     python = fake_python(home / place, "3.12")

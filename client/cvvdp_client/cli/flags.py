@@ -10,6 +10,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
+from cvvdp_client.cli import console
 from cvvdp_client.engines.base import ENGINES, Setup
 from cvvdp_client.errors import InputError
 from cvvdp_client.media import options
@@ -28,11 +29,24 @@ def is_number(word: str) -> bool:
     return bool(re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", word))
 
 
+class _LastWins(argparse.Action):
+    """Stores a flag's value, and warns if that drops another value of the same flag."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        earlier = parser.given.get(self.dest, values) if option_string else values
+        if earlier != values:
+            console.warn(f"{self.option_strings[-1]} is given twice; {values} is used, and {earlier} is ignored")
+        parser.given[self.dest] = values
+        setattr(namespace, self.dest, values)
+
+
 class Parser(argparse.ArgumentParser):
     """Reports a mistake in one line, and keeps flags with optional or several values from swallowing file names."""
 
     def __init__(self, prog: str, description: str) -> None:
         super().__init__(prog, description=description, allow_abbrev=False)
+        self.register("action", None, _LastWins)
+        self.given: dict[str, object] = {}
         self._loose: dict[str, tuple[argparse.Action, Callable[[str], bool]]] = {}
 
     def error(self, message: str) -> NoReturn:

@@ -16,7 +16,6 @@ from cvvdp_client.media.options import Options
 from cvvdp_client.reports import reference, text
 from cvvdp_client.reports.diagnosis import diagnosis
 from cvvdp_client.reports.frames import frames_text
-from cvvdp_client.result import Result
 from cvvdp_client.scoring.metrics import JOD, other_metrics
 from cvvdp_client.scoring.run import Outcome, Request
 from cvvdp_client.scoring.session import Session
@@ -204,9 +203,8 @@ def _endings(
             yield waiting.popleft(), ending
 
 
-def _report(followers: _Followers, outcome: Outcome, inputs: list[Any], args: argparse.Namespace) -> Result:
+def _report(followers: _Followers, outcome: Outcome, inputs: list[Any], args: argparse.Namespace) -> None:
     (test, _, stem, page, per_frame), worst = followers.job, followers.worst
-    _print(outcome, args)
     contents: dict[Path, str | bytes] = {}
     if per_frame:
         contents[per_frame] = frames_text(outcome.breakdown.frame_table(), per_frame)
@@ -236,7 +234,6 @@ def _report(followers: _Followers, outcome: Outcome, inputs: list[Any], args: ar
         console.say(
             "wrote " + ", ".join(map(str, written[:8])) + (f" and {len(written) - 8} more" if written[8:] else "")
         )
-    return outcome.result
 
 
 def run(args: argparse.Namespace) -> int:
@@ -268,10 +265,12 @@ def run(args: argparse.Namespace) -> int:
                 try:
                     if isinstance(ending, Exception):
                         raise ending
-                    results.append(_report(followers, ending, inputs, args))
+                    _print(ending, args)
+                    results.append(ending.result)
+                    _report(followers, ending, inputs, args)
                 except InputError as error:
                     status = console.fail(error, args.debug)
-                    if args.quiet and not args.json and jobs[1:]:
+                    if error is ending and args.quiet and not args.json and jobs[1:]:
                         print("nan\n" * len(metrics), end="", flush=True)  # so that each line still belongs to its pair
         finally:
             if args.result and results:

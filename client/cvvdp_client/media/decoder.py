@@ -5,6 +5,7 @@ from collections.abc import Generator, Sequence
 from contextlib import closing, suppress
 from itertools import chain, islice, takewhile
 from pathlib import Path
+from typing import Any
 
 import av
 
@@ -17,6 +18,7 @@ Decoded = Generator[av.VideoFrame, None, None]
 
 STRICT = {"err_detect": "crccheck+explode"}
 AV1 = "libdav1d"
+_KEPT_BYTES = 2**25
 _IDR, _SLICE = 5, 1  # types of H.264 unit
 
 
@@ -68,14 +70,46 @@ def _declared_size(name: str) -> tuple[int, int] | None:
     return None
 
 
+class _LastPackets:
+    """Finds the errors that PyAV hides: it drops an error if the same call has given frames.
+
+    A decoder with frame threads reports on its last packets all at once, as it is flushed. So if frames are missing,
+    the last packets are decoded again on one thread, where each packet raises its own error.
+    """
+
+    def __init__(self, codec: Any) -> None:
+        self._codec, self._options, self._size = codec, dict(codec.options), 0
+        self._is_needed = codec.thread_count > 1 and codec.codec.capabilities & av.codec.Capabilities.frame_threads
+        self._packets: deque[av.Packet] = deque()
+
+    def add(self, packet: av.Packet) -> None:
+        if self._is_needed:
+            self._packets.append(packet)
+            self._size += packet.size
+            while self._size > _KEPT_BYTES and len(self._packets) > self._codec.thread_count:
+                self._size -= self._packets.popleft().size
+
+    def decode_again(self) -> None:
+        packets, codec = list(self._packets), self._codec
+        doubtful = len(packets) - codec.thread_count
+        keyframes = [index for index, packet in enumerate(packets[: max(doubtful, 0)]) if packet.is_keyframe]
+        again: Any = av.CodecContext.create(codec.name, "r")
+        again.options, again.thread_count, again.extradata = self._options, 1, codec.extradata
+        again.width, again.height = codec.width, codec.height
+        for index in range(min(keyframes[-2:], default=0), len(packets)):
+            # Earlier packets have been decoded well, and can fail now only for the lack of those before them.
+            with suppress(*[av.InvalidDataError] * (index < doubtful)):
+                again.decode(packets[index])
+
+
 def decode(container: Container, reading: Reading) -> Decoded:
     """Every frame, or an error: nothing is concealed or skipped. Closing the frames closes the container."""
     name, index, sent, fields = container.name, 0, 0, False
     with closing(container):
-        codec = container.stream.codec_context
+        codec: Any = container.stream.codec_context
         if size := (codec.height, codec.width) if codec.height and codec.width else _declared_size(name):
-            guards.check_room(*size, name)
-            guards.check_ffmpeg_area(*size, name)
+            guards.check_room(size[0], size[1], name)
+            guards.check_ffmpeg_area(size[0], size[1], name)
         # If they were strict, the H.264 decoder would stop at the mere mention of a frame from before a cut, and the
         # TIFF decoder at a tag that it does not know. Damage to H.264 still shows as a corrupt or missing frame.
         cut = _starts_in_an_open_gop(container)
@@ -86,9 +120,14 @@ def decode(container: Container, reading: Reading) -> Decoded:
             container.count = None  # only decoding tells how many of them can be shown
         # AVI has no presentation times, and FFmpeg's guesses fail on B-frames: frames take its packets' times in turn.
         stamps: deque[int | None] = deque()
+        last_packets = _LastPackets(codec)
+        # Each AV1 packet gives one frame, and its decoder's threads can hide an error at any point.
+        counted = cut or codec.name == AV1
         try:
             for packet in chain(container.packets(), [None]):
-                sent += packet is not None and not packet.is_discard
+                if packet is not None:
+                    sent += not packet.is_discard
+                    last_packets.add(packet)
                 if packet is not None and container.format == "avi":
                     stamps.append(packet.dts)
                 for frame in codec.decode(packet):
@@ -98,6 +137,8 @@ def decode(container: Container, reading: Reading) -> Decoded:
                     fields |= frame.interlaced_frame  # a frame may then take two packets
                     yield frame
                     index += 1
+            if index < sent - leading:
+                last_packets.decode_again()
         except (av.error.PatchWelcomeError, av.error.NotImplementedError) as error:
             raise guards.unsupported(name, f"uses a rare part of {codec.name}", "convert it") from error
         except MemoryError:
@@ -106,7 +147,7 @@ def decode(container: Container, reading: Reading) -> Decoded:
             raise InputError(f"{name} is damaged or cut off at frame {index}: {error.strerror}") from error
     if index == 0:
         raise InputError(f"{name} has no frame that can be decoded")
-    if cut and not fields and index < sent - leading:
+    if counted and not fields and index < sent - leading:
         raise InputError(f"{name} is damaged: only {index} of its {sent - leading} frames can be decoded")
     if expected is not None and index < expected - leading:
         raise InputError(f"{name} is damaged: it ends at frame {index}, and its header lists {expected}")

@@ -17,6 +17,17 @@ _NUMBER = re.compile(r"%(0?[0-9]{0,2})d")
 _RAW = (".yuv", ".raw", ".rgb")
 _MOTION_JPEG = (".mjpeg", ".mjpg")
 _MAGIC_BYTES = 12
+# The starts of files that samples could hardly spell: containers, then elementary streams, then images.
+_HEADER = re.compile(
+    rb"\x1aE\xdf\xa3|....(ftyp|styp|moov)|RIFF....(AVI |WEBP)|DKIF|nut/|FLV\x01|OggS|\x06\x0e\x2b\x34"
+    rb"|G@[\0\x11][\x10-\x3f]\0|\0\0\x01[\xb3\xba]|\0\0\0\x01[\x09\x27\x40\x46\x47\x67]"
+    rb"|\x89PNG|\xff\xd8\xff[\xdb\xe0\xe1\xfe]|II\*\0|MM\0\*|v/1\x01|GIF8[79]a|P[56]\n[0-9]+ [0-9]",
+    re.S,
+)
+
+
+def has_header(start: bytes) -> bool:
+    return bool(_HEADER.match(start))
 
 
 def name_matters(name: str) -> bool:
@@ -99,10 +110,6 @@ def open_file(name: str, reading: Reading) -> Clip:
 
 def _open(name: str, pipe: Pipe | None, reading: Reading) -> Clip:
     suffix = Path(name).suffix.lower()
-    if suffix in _RAW or (pipe and reading.raw_size):
-        from cvvdp_client.media.raw import open_raw
-
-        return open_raw(name, pipe, reading)
     if pipe:
         magic = pipe.peek(_MAGIC_BYTES)
     else:
@@ -110,6 +117,10 @@ def _open(name: str, pipe: Pipe | None, reading: Reading) -> Clip:
             magic = file.read(_MAGIC_BYTES)
     if magic.startswith(y4m.MAGIC):
         return y4m.open_y4m(name, pipe, reading)
+    if suffix in _RAW or (pipe and reading.raw_size and not has_header(magic)):
+        from cvvdp_client.media.raw import open_raw
+
+        return open_raw(name, pipe, reading)
     if suffix not in _MOTION_JPEG and (clip := stills.open_still(name, pipe, magic, reading)):
         return clip
     return open_video(Container(name, pipe), reading)

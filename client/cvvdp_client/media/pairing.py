@@ -169,6 +169,11 @@ class Pairing:
         options, count = self._options, 0
         detector = ShiftDetector(self.test.coding, self.ref.coding) if self.rate else None
         step = 1 if self._resamples else parse_frames(options.frames or ":")[1]
+        if self.rate and (stride := parse_frames(options.frames or ":")[1]) > 1:
+            self._warn(
+                f"--frames has a step of {stride}, so frames that lie apart are shown as neighbours; "
+                "flicker and motion then score differently than in the whole clip"
+            )
         pace = timing.Pace((self.test, self.ref), step, self._warn, lenient=bool(options.fps))
         while True:
             first, second = next(test, None), next(ref, None)

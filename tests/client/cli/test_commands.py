@@ -6,14 +6,16 @@ import pty
 import subprocess
 import sys
 import termios
+from pathlib import Path
 
 import pytest
 from PIL import Image
 
 import cvvdp_client
+from cvvdp_client import InputError
 from cvvdp_core.presets import PRESETS
 from reference.cases import CASES, pictures, sources, write_y4m
-from support import COMMAND, PINS, run_command
+from support import COMMAND, PINS, encode, run_command, yuv
 
 JOD = PINS["yuv420"]["jod"]
 PAIR = ("test.y4m", "ref.y4m", "--display", "standard_fhd")
@@ -60,7 +62,7 @@ def test_json(cli):
         ([__file__, "ref.y4m"], 2, "test_commands.py"),
         (["test.y4m"], 2, "TEST REF"),
         (["-", "-"], 2, "standard input"),
-        ([*PAIR, "-d", "standard4k"], 2, "did you mean 'standard_4k'"),
+        ([*PAIR[:2], "-d", "standard4k"], 2, "did you mean 'standard_4k'"),
         ([*PAIR, "--pix-per-deg", "-3"], 2, "--pix-per-deg"),
         ([*PAIR, "--fps", "nan"], 2, "--fps"),
         ([*PAIR, "--threads", "0"], 2, "--threads"),
@@ -181,3 +183,41 @@ def test_the_public_names():
         "score",
         "score_batch",
     ]
+
+
+@pytest.fixture
+def pair(cli):
+    return [write_y4m(Path(name), side) for name, side in zip(("t.y4m", "r.y4m"), pictures(6, 24, 32), strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("flag", "first", "last"), [("-d", "standard_fhd", "standard_4k"), ("--peak", "50.5", "300"), ("-n", "2", "4")]
+)
+def test_a_flag_that_is_given_twice_names_the_value_that_it_drops(cli, pair, flag, first, last):
+    alone, both = cli("score", *pair, "-q", flag, last, flag, last), cli("score", *pair, "-q", flag, first, flag, last)
+    assert both[:2] == alone[:2] and not alone[2]
+    assert both[2].startswith("warning: ") and both[2].count("\n") == 1 and f"{first} is ignored" in both[2]
+
+
+def test_a_step_of_frames_gets_a_warning(cli, pair):
+    assert not cli("score", *pair, "-q", "--frames", "0:1:5")[2]
+    assert "--frames has a step of 2" in cli("score", *pair, "-q", "--frames", "0:2:5")[2]
+
+
+def test_quiet_prints_one_line_for_each_pair_when_a_file_cannot_be_written(cli, pair, monkeypatch):
+    def full(path, *_):
+        raise InputError(f"cannot write {path}")
+
+    words = ("score", "-t", *pair, "-r", pair[1], "-q", "-x")
+    right = cli(*words)[1]
+    monkeypatch.setattr("cvvdp_client.system.outputs.write", full)
+    assert cli(*words)[:2] == (2, right)
+
+
+@pytest.mark.parametrize("name", ["a.y4m", "a.mkv", "a.nut", "a.ts", "a.h264"])
+def test_a_pipe_with_a_header_is_not_read_as_raw(tmp_path, name):
+    planes = yuv(pictures(4, 32, 48)[0])
+    (tmp_path / "r.yuv").write_bytes(b"".join(plane.tobytes() for frame in planes for plane in frame))
+    piped = encode(tmp_path / name, planes, codec="rawvideo" if name == "a.y4m" else "libx264").read_bytes()
+    words = ("score", "-", "r.yuv", "--raw-size", "48x32", "--fps", 30, "-q")
+    assert run_command(*words, input=piped, cwd=tmp_path).stdout == b"10.0000\n"

@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+import subprocess
 import weakref
 from fractions import Fraction
 
@@ -269,3 +270,42 @@ def test_a_failed_clip_lets_go_of_its_frames_without_the_collector(native, tmp_p
         assert video_frames() <= before
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize(
+    ("codec", "name"),
+    [("libx264", "a.h264"), ("libx265", "a.hevc"), ("mpeg4", "a.nut"), ("libsvtav1", "a.nut"), ("prores", "a.mov")],
+)
+def test_damage_is_found_with_any_number_of_threads(tmp_path, codec, name):
+    video = pictures(12, 64, 64)[0].astype("<u2" if codec == "prores" else "u1")
+    planes, pixels = (yuv(video, (1, 2)), "yuv422p10le") if codec == "prores" else (yuv(video), "yuv420p")
+    whole = encode(tmp_path / name, planes, pixels, codec, options=GOPS.get(codec, {"g": "12"}))
+
+    def verdict(path, threads):
+        try:
+            return sum(1 for _ in files.open_file(str(path), Reading(print, threads=threads)).frames)
+        except InputError:
+            return "refused"
+
+    verdicts = set()
+    for place in range(4, 12):
+        with av.open(whole) as old, av.open(cut := tmp_path / f"cut{name}", "w") as new:
+            stream = new.add_stream_from_template(old.streams.video[0], opaque=True)
+            for index, packet in enumerate(itertools.islice(old.demux(), 12)):
+                short = av.Packet(bytes(packet)[: packet.size // 2 if index == place else None])
+                short.stream, short.is_keyframe, short.time_base = stream, packet.is_keyframe, Fraction(1, 30)
+                short.pts = short.dts = index
+                new.mux(short)
+        alone = verdict(cut, 1)
+        assert [verdict(cut, threads) for threads in (2, 4, 8)] == [alone] * 3, place
+        verdicts.add(alone)
+    assert verdict(whole, 8) == 12 and ("refused" in verdicts or codec == "libx265")  # its decoder notices little
+
+
+def test_packets_that_give_no_frame_are_no_damage_on_several_threads(tmp_path):
+    video = pictures(40, 64, 64)[0]
+    source = write_y4m(tmp_path / "a.y4m", video)
+    for number in "12":  # VP8 makes hidden frames only in two passes
+        words = f"-c:v libvpx -auto-alt-ref 1 -lag-in-frames 16 -pass {number} a.webm".split()
+        subprocess.run(["ffmpeg", "-v", "error", "-y", "-i", source, *words], cwd=tmp_path, check=True)
+    assert sum(1 for _ in files.open_file(str(tmp_path / "a.webm"), Reading(print, threads=8)).frames) == 40

@@ -13,30 +13,9 @@ from cvvdp_client import InputError
 from cvvdp_client.media import files, planes
 from cvvdp_client.media.clip import Reading
 from reference.cases import pictures, write_y4m
-from support import encode, make_frame, run_command, yuv
+from support import encode, make_frame, run_command, to_rgb, yuv
 
 TEST, REF = pictures(5, 32, 48)
-MATRICES = {
-    "bt709": (1.5748, -0.1873, -0.4681, 1.8556),
-    "bt601": (1.402, -0.344136, -0.714136, 1.772),
-    "bt2020": (1.4746, -0.16455, -0.57135, 1.8814),
-    "smpte240m": (1.576, -0.226622, -0.476622, 1.826),
-}
-
-
-def to_rgb(frames, bits=8, matrix="bt709", full=False, step=(2, 2)):
-    """The definition of the metric's input, written out afresh."""
-    import torch
-
-    k, top = 2 ** (bits - 8), 2**bits - 1
-    y, cb, cr = (np.array([frame[index] for frame in frames], float) for index in range(3))
-    y = (y / top if full else (y / k - 16) / 219).clip(0, 1)
-    chroma = np.stack([((c - 128 * k) / (top if full else 224 * k)).clip(-0.5, 0.5) for c in (cb, cr)])
-    cb, cr = torch.nn.functional.interpolate(torch.tensor(chroma), scale_factor=step, mode="bilinear").numpy()[
-        ..., : y.shape[1], : y.shape[2]
-    ]
-    r, g_cb, g_cr, b = MATRICES[matrix]
-    return np.stack([y + r * cr, y + g_cb * cb + g_cr * cr, y + b * cb], 3).clip(0, 1)
 
 
 @pytest.fixture
@@ -345,17 +324,6 @@ def test_a_size_change_in_mid_stream(native, tmp_path):
     (path := tmp_path / "a.h264").write_bytes(b"".join(parts))
     with pytest.raises(InputError, match="changes its size from 48x32 to 32x32 at frame 5"):
         native.score(path, path)
-
-
-def test_resize_to_ref(scorer, tmp_path):
-    import torch
-
-    small = yuv(pictures(3, 18, 26)[0] // 4 + 96)  # mild enough that nothing clips before the resize
-    path, rgb = encode(tmp_path / "small.mkv", small), torch.tensor(to_rgb(small)).permute(0, 3, 1, 2)
-    large = torch.nn.functional.interpolate(rgb, (45, 64), mode="bicubic").clamp(0, 1).permute(0, 2, 3, 1).numpy()
-    with pytest.raises(InputError, match=r"26x18.*64x45.*`resize_to_ref`"):
-        scorer.score(path, large, fps=30)
-    assert scorer.score(path, large, fps=30, resize_to_ref=True).jod > 10 - 1e-5
 
 
 def test_frames_are_not_copied_or_converted(tmp_path):
