@@ -57,7 +57,7 @@ def install() -> None:
     sources = [ROOT / "CMakeLists.txt", *sorted((ROOT / "client" / "kernels").iterdir())]
     kernels = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     wanted = " ".join((*REQUIREMENTS, str(ROOT), kernels, os.environ.get(PYTHON_VARIABLE, "")))
-    stamp, pip = VENV / "installed", [VENV / "bin" / "python", "-m", "pip", "install", "-qq"]
+    stamp, pip = VENV / "installed", [str(VENV / "bin" / "python"), "-m", "pip", "install", "-qq"]
     VENV.mkdir(parents=True, exist_ok=True)
     with (VENV / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # several servers may start at once
