@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from cvvdp_client.cli import flags
-from cvvdp_client.media.options import Options
+from cvvdp_client.options import Options
+from cvvdp_client.scoring.run import Run
 from cvvdp_client.scoring.session import Session
 from cvvdp_client.visuals.heatmap import HeatmapArrays
 from cvvdp_core import csf
@@ -28,9 +29,9 @@ def main() -> int:
             if {case["group"], case["name"]} & set(args.groups) and "jod" in case:
                 reader = flags.Parser("case", "")
                 flags.add_scoring(reader)
-                result = session.run(case["test"], case["ref"], flags.read_options(reader.read(case["args"]))).result
+                result = session.run(Run(case["test"]), case["ref"], flags.read_options(reader.read(case["args"])))
                 errors[case["name"]] = abs(result.jod - case["jod"])
-        session.run("test.png", "ref.png", Options(), [raw := HeatmapArrays("raw")])
+        session.run(Run("test.png", [raw := HeatmapArrays("raw")]), "ref.png", Options())
         heat = raw.maps[0] - np.load("png-heatmap-raw.npy").squeeze()
         table = json.loads(Path("../spec/csf_table.json").read_text())
     worst = {

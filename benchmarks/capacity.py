@@ -9,6 +9,7 @@ from typing import Any
 import psutil
 
 from cvvdp_client.engines import Setup, blocking
+from cvvdp_client.engines.base import FrameSet, drive, score_pairs
 from cvvdp_client.engines.onnx.devices import Device
 from cvvdp_client.engines.onnx.engine import OnnxEngine
 from cvvdp_client.engines.triton import wire
@@ -25,14 +26,14 @@ def whole_frames(height: int, width: int) -> None:
     plan, pair = sample(height, width)
     engine = OnnxEngine(Device("cpu"), 1, block=1)
     engine.on_cpu = False
-    list(engine.run(plan, iter([pair] * (plan.history + 2)), False, print))
+    score_pairs(engine, plan, [pair] * (plan.history + 2))
 
 
 def megabytes_sent(model: Model, size: tuple[int, int]) -> str:
     """For one frame in the middle of a clip."""
     plan, pair = sample(*size)
     inputs = model.block_inputs(model.plan_inputs(plan, 1), [pair], plan.history, scored=True, first=False)
-    return f"{len(wire.encode(wire.Request(model.name, inputs, ['features']))) / 1e6:.2f}"
+    return f"{len(wire.encode(wire.Message(model.name, inputs, ['features']))) / 1e6:.2f}"
 
 
 def fused_model(make_server: Callable[[], Any]) -> None:
@@ -44,8 +45,10 @@ def fused_model(make_server: Callable[[], Any]) -> None:
             triton = psutil.Process(server.process.pid)
             processes = [triton, *triton.children(recursive=True)]
             idle = peak = sum(process.memory_full_info().pss for process in processes)
-            for _ in engine.run(plan, iter([pair] * (plan.history + 20)), False, print):
-                peak = max(peak, sum(process.memory_full_info().pss for process in processes))
+            with closing(engine.open([plan], 0, False, print)) as stream:
+                stream.warm_up([FrameSet.of(pair)] * plan.history)
+                for _ in drive(stream, [FrameSet.of(pair)] * 20):
+                    peak = max(peak, sum(process.memory_full_info().pss for process in processes))
         rows.append([name, megabytes_sent(Fused(0), size), f"{idle / 1e6:.0f}", f"{(peak - idle) / 1e6:.0f}"])
     table(["fused model", "MB sent for a frame", "idle server, MB", "MB more for a stream"], *rows)
 

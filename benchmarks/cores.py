@@ -18,10 +18,12 @@ from unittest.mock import patch
 
 from cvvdp_client import _native
 from cvvdp_client.engines import Engines, Setup
-from cvvdp_client.engines.native import Later, NativeEngine, NativeStream
-from cvvdp_client.media import decoder
-from cvvdp_client.media.options import Options
+from cvvdp_client.engines.base import Later
+from cvvdp_client.engines.native import NativeEngine, NativeStream
+from cvvdp_client.options import Options
+from cvvdp_client.scoring.run import Run
 from cvvdp_client.scoring.session import Session
+from cvvdp_client.sources import decoder
 from measure import CLIENT, once, table
 from simulation import Job, simulate
 
@@ -41,12 +43,12 @@ class Trace:
             assert isinstance(engine, NativeEngine)
             engine.workers, self.depth, self.decoders = self._workers, engine.depth, session._engines.decoder_threads
             with (
-                patch.object(NativeStream, "score", self._timed_score(NativeStream.score)),
+                patch.object(NativeStream, "push", self._timed_score(NativeStream.push)),
                 patch.object(decoder, "decode", self._timed_decode(decoder.decode)),
                 patch.object(Engines, "decoder_threads", 1),
             ):
                 start = time.process_time()
-                session.run(test, ref, Options(display="standard_fhd"))
+                session.run(Run(test), ref, Options(display="standard_fhd"))
                 self.seconds = time.process_time() - start
         self.decoding = sum(map(sum, self._decoded.values()))
 

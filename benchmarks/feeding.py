@@ -1,30 +1,37 @@
 """How fast the client feeds an engine that does nothing, beside FFmpeg decoding both files."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from cvvdp_client.cli import main as command
 from cvvdp_client.engines import choice
-from cvvdp_client.engines.base import Engine, Output, Outputs
-from cvvdp_core.coding import Pair
+from cvvdp_client.engines.base import Engine, FrameSet, Later, Output, Stream
 from cvvdp_core.errors import Warn
 from cvvdp_core.plan import Plan
 from measure import interleaved, table
 
 
-class IdleEngine(Engine):
-    name, device, on_cpu = "idle", "nowhere", False
+class IdleEngine(Engine, Stream):
+    name, device, on_cpu, most_tests, depth = "idle", "nowhere", False, 1, 0
 
-    def memory(self, plan: Plan) -> float:
+    def memory(self, plan: Plan, tests: int = 1) -> float:
         return 0
 
-    def run(self, plan: Plan, pairs: Iterator[Pair], heat: bool, warn: Warn) -> Outputs:
-        for position, _ in enumerate(pairs):
-            if position >= plan.history:
-                yield Output(np.zeros((4, 1, plan.bands + 1), np.float32))
+    def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> Stream:
+        self._outputs = {0: Output(np.zeros((4, 1, plans[0].bands + 1), np.float32))}
+        return self
+
+    def warm_up(self, frames: Sequence[FrameSet]) -> None:
+        return
+
+    def push(self, frames: FrameSet) -> Later:
+        return self._outputs.copy
+
+    def flush(self) -> None:
+        return
 
     def close(self) -> None:
         return

@@ -8,6 +8,7 @@ import tempfile
 from collections import Counter, defaultdict
 from pathlib import Path
 
+from cvvdp_client.engines.base import FrameSet, drive
 from cvvdp_client.engines.opencl import devices, program
 from cvvdp_client.engines.opencl.layout import Layout
 from cvvdp_client.engines.opencl.stream import OpenClStream
@@ -26,9 +27,10 @@ def one_block(height: int, width: int) -> None:
     cl, device, (plan, pair) = devices.runtime(), devices.choose("opencl"), sample(height, width)
     built = cl.Program(cl.Context([device.handle]), program.source()).build(list(program.OPTIONS))
     stream = OpenClStream(device, built, Layout(plan, False, program.BLOCK), 2**27)
-    stream.submit([pair] * plan.history, False)()
+    stream.warm_up([FrameSet.of(pair)] * plan.history)
+    stream._work.finish()
     print(_START, flush=True)
-    stream.submit([pair] * program.BLOCK, True)()
+    list(drive(stream, [FrameSet.of(pair)] * program.BLOCK))
 
 
 def _tally(count: int, what: str) -> dict[str, float]:

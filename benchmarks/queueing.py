@@ -10,6 +10,7 @@ from typing import Any
 from urllib.request import ProxyHandler, build_opener
 
 from cvvdp_client.engines import Setup
+from cvvdp_client.engines.base import score_pairs
 from cvvdp_client.engines.triton.engine import TritonEngine
 from measure import table
 from traffic import sample
@@ -31,7 +32,7 @@ def _reading(address: str, port: int, model: str, clients: int) -> str:
 
     def client(_: int) -> None:
         with closing(TritonEngine(Setup(engine, server=(address,)), print)) as remote:
-            list(remote.run(plan, iter([pair] * (plan.history + frames)), False, print))
+            score_pairs(remote, plan, [pair] * (plan.history + frames))
 
     before, start = _queued_seconds(port), time.perf_counter()
     with ThreadPoolExecutor(clients) as pool:

@@ -23,7 +23,7 @@ import opencl
 import queueing
 import traffic
 from cvvdp_client import Scorer
-from cvvdp_client.hosting.engines import DEVICE_VARIABLE
+from cvvdp_client.engines.choice import SERVER_DEVICE
 from measure import CLIENT, DISPLAY, Cost, ffmpeg, median, once, table
 
 sys.path.append(str(Path(__file__).parents[1] / "deploy" / "local"))
@@ -79,7 +79,7 @@ def served(args: argparse.Namespace, folder: Path) -> None:
     """The fused model on a local Triton against the same engine in process. Client and server share the cores."""
     score = [*CLIENT, "score", args.test, args.ref, *DISPLAY, "-q"]
     local, remote = [], []
-    with Server(repositories=[FUSED], log=folder / "triton.log", variables={DEVICE_VARIABLE: "cpu"}) as server:
+    with Server(repositories=[FUSED], log=folder / "triton.log", variables={SERVER_DEVICE: "cpu"}) as server:
         for _ in range(2 * args.repeats + 1):
             local.append(once([*score, "--engine", "native"]))
             before, cost = server.cpu_seconds(), once([*score, "--server", server.address])

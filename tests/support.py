@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from contextlib import closing
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,12 @@ import av
 import numpy as np
 
 from cvvdp_client.engines import graph_inputs
+from cvvdp_client.engines.base import score_pairs
+from cvvdp_client.options import Options
+from cvvdp_client.resolving.job import Timing
+from cvvdp_client.resolving.resolve import resolve_side
+from cvvdp_client.scoring.opening import source_of
+from cvvdp_client.scoring.reading import title_frames
 from cvvdp_core import contract
 
 ROOT = Path(__file__).parents[1]
@@ -92,10 +99,20 @@ def decode(path, pixels="rgb24"):
         return np.stack([frame.to_ndarray(format=pixels) for frame in file.decode(video=0)])
 
 
+def read(path, warn=print, threads=1, **options):
+    """The Side of one file, and its frames as they are scored."""
+    options = Options(**options)
+    with closing(source_of(path, 0, options, threads)) as source:
+        side = resolve_side(source.probe(), 0, options, warn)
+        frames = list(title_frames(source, side, 0, Timing(None)))
+    for text in (*source.warnings, *(text for frame in frames for text in frame.warnings)):
+        warn(text)
+    return side, [frame.planes for frame in frames]
+
+
 def run_engine(engine, plan, pairs, heat=False):
-    outputs = list(engine.run(plan, iter(pairs), heat, print))
-    features = np.concatenate([output.features for output in outputs], 1)
-    return (features, np.concatenate([output.heat for output in outputs])) if heat else features
+    output = score_pairs(engine, plan, pairs, heat)
+    return output if heat else output.features
 
 
 def stage_inputs(plan, pairs, tile=contract.WHOLE):

@@ -8,17 +8,25 @@ import pytest
 from support import ROOT
 
 CLIENT = ROOT / "client" / "cvvdp_client"
-ABOVE_MEDIA = ("scoring", "batch", "visuals", "reports", "cli")
+# Each may import only those before it.
+ORDER = ("system", "pixels", "sources", "resolving", "scoring", "batch")
+TOP = ("visuals", "reports", "cli")
+
+
+def rooms(*names):
+    return [f"cvvdp_client.{name}" for name in names]
+
+
 FORBIDDEN = {
     ROOT / "cvvdp_core": ("cvvdp_client", "cvvdp_export", "cvvdp_calibrate", "onnx"),
     ROOT / "export": ("cvvdp_client", "cvvdp_calibrate"),
     CLIENT: ("cvvdp_export", "cvvdp_calibrate", "cvvdp_core.steps", "torch"),
-    CLIENT / "system": [f"cvvdp_client.{room}" for room in ("engines", *ABOVE_MEDIA)],
-    CLIENT / "engines": [f"cvvdp_client.{room}" for room in ("media", *ABOVE_MEDIA)],
-    CLIENT / "hosting": [f"cvvdp_client.{room}" for room in ("media", *ABOVE_MEDIA)],
-    CLIENT / "media": [f"cvvdp_client.{room}" for room in ("engines", *ABOVE_MEDIA)],
-    CLIENT / "scoring": [f"cvvdp_client.{room}" for room in ABOVE_MEDIA[1:]],
-    CLIENT / "batch": ("cvvdp_client.reports", "cvvdp_client.cli"),
+    **{CLIENT / name: rooms(*ORDER[index + 1 :], *TOP, "engines") for index, name in enumerate(ORDER[:4])},
+    CLIENT / "sources": rooms(*ORDER[3:], *TOP, "engines", "options"),
+    CLIENT / "engines": rooms(*ORDER[1:], *TOP, "options"),
+    CLIENT / "hosting": rooms(*ORDER[1:], *TOP, "options"),
+    CLIENT / "scoring": rooms("batch", *TOP),
+    CLIENT / "batch": rooms("reports", "cli"),
 }
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from cvvdp_client.cli import console, flags, guarded
 from cvvdp_client.errors import EngineError, InputError, one_line
+from cvvdp_client.option_table import finite_number
 from cvvdp_client.reports.text import columns, printable
 from cvvdp_client.scoring.session import Session
 from cvvdp_client.system import outputs
@@ -34,7 +35,7 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     add("--rounds", type=int, default=10, metavar="N", help="end-to-end epochs (default 10); 0 fits only the pooling")
     add(
         "--held-out",
-        type=flags.number,
+        type=finite_number,
         default=2 / 7,
         metavar="SHARE",
         help="of the scenes (default 2/7, as in the paper)",

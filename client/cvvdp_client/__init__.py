@@ -14,13 +14,15 @@ if TYPE_CHECKING:
     from cvvdp_client.errors import EngineError, InputError
     from cvvdp_client.result import Result
     from cvvdp_client.scorer import Scorer, score
+    from cvvdp_client.scoring.pool import join
 
-__all__ = ["Display", "EngineError", "InputError", "Result", "Scorer", "__version__", "score", "score_batch"]
+__all__ = ["Display", "EngineError", "InputError", "Result", "Scorer", "__version__", "join", "score", "score_batch"]
 _HOMES = {
     "EngineError": "errors",
     "InputError": "errors",
     "Result": "result",
     "Scorer": "scorer",
+    "join": "scoring.pool",
     "score": "scorer",
     "score_batch": "batches",
 }

@@ -11,12 +11,12 @@ from typing import Any
 from cvvdp_client.batch import manifest, records
 from cvvdp_client.batch.gate import Limits, judge
 from cvvdp_client.batch.identity import Contents
-from cvvdp_client.batch.runner import Extras, Room, Runner
+from cvvdp_client.batch.runner import Capacity, Extras, Runner
 from cvvdp_client.batch.settings import Settings
 from cvvdp_client.batch.store import Store
 from cvvdp_client.engines import Setup
-from cvvdp_client.errors import InputError, naming_keywords
-from cvvdp_client.media.options import Options
+from cvvdp_client.errors import InputError, in_python_terms
+from cvvdp_client.options import Options
 from cvvdp_client.reports.summaries import gate_object
 from cvvdp_client.scorer import PathName
 from cvvdp_client.scoring.metrics import other_metrics
@@ -35,7 +35,7 @@ def _named(pairs: Iterable[tuple[PathName, PathName]]) -> list[manifest.Row]:
         raise InputError("a batch takes a manifest's path, or pairs of paths (test, ref)") from None
 
 
-@naming_keywords()
+@in_python_terms
 def score_batch(
     pairs: PathName | Iterable[tuple[PathName, PathName]],
     *,
@@ -60,8 +60,8 @@ def score_batch(
     rows = manifest.read_manifest(Path(pairs), settings.config, warnings.setdefault) if is_path else _named(pairs)  # type: ignore[arg-type]
     before = None if baseline is None else records.load_whole(Path(baseline), stale=True)["pairs"]
     store, done = Store(None, Path(cache) if cache else None, warnings.setdefault), count(1)
-    room, extras = Room.of(setup, jobs, memory), Extras(other_metrics(metrics))
-    with closing(Runner(setup, settings, Contents(), store, room, extras)) as runner:
+    capacity, extras = Capacity.of(setup, jobs, memory), Extras(other_metrics(metrics))
+    with closing(Runner(setup, settings, Contents(), store, capacity, extras)) as runner:
         scored = runner.run(rows, lambda _: progress(next(done), len(rows)) if progress else None)
     verdict = judge(scored, before, limits)
     return records.new_results(scored) | {"gate": gate_object(verdict), "warnings": list(warnings)}

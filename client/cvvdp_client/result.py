@@ -18,7 +18,7 @@ class Moment(NamedTuple):
     """A stretch of a clip, and the JOD of its frames pooled alone."""
 
     frame: int
-    time: float  # seconds from the first scored frame
+    time: float  # seconds from the title's start
     frames: int
     jod: float
 
@@ -51,6 +51,7 @@ class Result:
     """Made by `score`. `features` is [channel, frame, band], with three channels for an image and four for video."""
 
     jod: float
+    first_frame: int = 0  # of a part, in the title
     frames: int
     fps: float | None
     width: int
@@ -69,6 +70,7 @@ class Result:
     heatmap: np.ndarray | None = field(default=None, repr=False)
     metrics: dict[str, float] = field(default_factory=dict)
     _breakdown: Breakdown = field(repr=False)
+    _part: Any = field(default=None, repr=False)  # from which it was pooled, for `join`
 
     @property
     def report_line(self) -> str:
@@ -90,7 +92,8 @@ class Result:
         jods = self._breakdown.window_jods(frames)
         moments: list[Moment] = []
         while len(moments) < count and np.isfinite(jods[first := int(jods.argmin())]):
-            moments.append(Moment(first, first / (self.fps or 1), frames, float(jods[first])))
+            frame = self.first_frame + first
+            moments.append(Moment(frame, frame / (self.fps or 1), frames, float(jods[first])))
             jods[max(first - frames + 1, 0) : first + frames] = np.inf
         return moments
 
@@ -108,6 +111,7 @@ class Result:
         return {
             "schema": SCHEMA,
             **{name: getattr(self, name) for name in names},
+            "first_frame": self.first_frame,
             "warnings": list(self.warnings),
             "inputs": self.inputs,
             "viewing": self.viewing,

@@ -12,14 +12,14 @@ from weakref import WeakSet
 import numpy as np
 
 from cvvdp_client.engines import Setup
-from cvvdp_client.errors import EngineError, naming_keywords
-from cvvdp_client.media.arrays import batch_items
-from cvvdp_client.media.opening import Source
-from cvvdp_client.media.options import Options
+from cvvdp_client.errors import EngineError, in_python_terms
+from cvvdp_client.options import Options
 from cvvdp_client.result import Result
 from cvvdp_client.scoring.metrics import other_metrics
-from cvvdp_client.scoring.run import OnProgress, Request
+from cvvdp_client.scoring.run import OnProgress, Run
 from cvvdp_client.scoring.session import Session
+from cvvdp_client.sources.arrays import batch_items
+from cvvdp_client.sources.source import Input
 from cvvdp_client.system import resources
 from cvvdp_core.errors import unknown
 
@@ -59,7 +59,7 @@ class Scorer:
     It pickles as these settings. A copy, or the same Scorer in a forked process, opens its own engine when first used.
     """
 
-    @naming_keywords()
+    @in_python_terms
     def __init__(
         self,
         *,
@@ -113,11 +113,11 @@ class Scorer:
             if self._opened:
                 self._opened.close()
 
-    @naming_keywords()
+    @in_python_terms
     def score(
         self,
-        test: Source,
-        ref: Source,
+        test: Input,
+        ref: Input,
         *,
         heatmap: bool | str | None = False,
         metrics: Iterable[str] | str = (),
@@ -136,15 +136,13 @@ class Scorer:
             EngineError: the engine or every server failed.
         """
         maps, chosen = _maps(heatmap_kind(heatmap)), self._options.changed(**options)
-        return _with_maps(
-            self._session.run(test, ref, chosen, maps, None, progress, other_metrics(metrics)).result, maps
-        )
+        return _with_maps(self._session.run(Run(test, maps, None, progress), ref, chosen, other_metrics(metrics)), maps)
 
-    @naming_keywords()
+    @in_python_terms
     def score_each(
         self,
-        tests: Iterable[Source],
-        ref: Source,
+        tests: Iterable[Input],
+        ref: Input,
         *,
         heatmap: bool | str | None = False,
         metrics: Iterable[str] | str = (),
@@ -160,11 +158,12 @@ class Scorer:
         chosen = self._options.changed(dim_order=order, **options)
         kind, names, results = heatmap_kind(heatmap), other_metrics(metrics), []
         for its_tests, its_ref in parts:
-            requests = [Request(test, _maps(kind), on_progress=progress) for test in its_tests]
-            for request, ending in zip(requests, self._session.run_each(requests, its_ref, chosen, names), strict=True):
-                if isinstance(ending, Exception):
-                    raise ending
-                results.append(_with_maps(ending.result, request.observers))
+            maps = [_maps(kind) for _ in its_tests]
+            runs = [Run(test, its_maps, None, progress) for test, its_maps in zip(its_tests, maps, strict=True)]
+            for its_maps, outcome in zip(maps, self._session.run_each(runs, its_ref, chosen, names), strict=True):
+                if isinstance(outcome, Exception):
+                    raise outcome
+                results.append(_with_maps(outcome, its_maps))
         return results
 
 
@@ -200,8 +199,8 @@ if hasattr(os, "register_at_fork"):
 
 
 def score(
-    test: Source,
-    ref: Source,
+    test: Input,
+    ref: Input,
     *,
     heatmap: bool | str | None = False,
     metrics: Iterable[str] | str = (),

@@ -12,7 +12,7 @@ import pytest
 
 from batches import TEST, manifest
 from cvvdp_client import EngineError, InputError, Scorer
-from cvvdp_client.scoring.comparison import Comparison
+from cvvdp_client.sources.source import Source
 from cvvdp_client.system import threads
 from cvvdp_client.system.resources import Budget
 from reference.cases import CASES, sources
@@ -62,37 +62,37 @@ def test_a_scorer_pickles_as_its_settings(tmp_path):
 
 
 @pytest.fixture
-def comparisons(batch, monkeypatch):
-    """Those that are still alive, with the collector of cycles switched off. Each holds its clips and frames."""
+def open_sources(batch, monkeypatch):
+    """The sources that are still alive, with the collector of cycles switched off. Each may hold frames."""
     Path("cut.y4m").write_bytes(Path("a.y4m").read_bytes()[:-7])
-    alive, start = weakref.WeakSet(), Comparison.__init__
-    monkeypatch.setattr(Comparison, "__init__", lambda self, *rest: (alive.add(self), start(self, *rest))[1])
+    alive, start = weakref.WeakSet(), Source.__init__
+    monkeypatch.setattr(Source, "__init__", lambda self, *rest: (alive.add(self), start(self, *rest))[1])
     gc.disable()
     yield alive
     gc.enable()
 
 
 @pytest.mark.parametrize("pair", [("cut.y4m", "ref.y4m"), ("cut.y4m", "cut.y4m"), ("m.csv", "ref.y4m")])
-def test_a_failed_pair_is_freed_at_once(comparisons, batch, native, pair):
+def test_a_failed_pair_is_freed_at_once(open_sources, batch, native, pair):
     manifest(",".join(pair))
     assert batch()[0] == 2
     with pytest.raises(InputError) as kept:
         native.score(*pair)
     assert pair[0] in str(kept.value) and not any(entry.locals for entry in kept.traceback[2:])
     del kept
-    wait_until(lambda: not comparisons)  # a decoder's thread may still be ending
+    wait_until(lambda: not open_sources)  # a decoder's thread may still be ending
 
 
 @pytest.mark.parametrize("ref", ["ref.y4m", "cut.y4m", "m.csv"])
-def test_tests_that_fail_among_others_are_freed_at_once(comparisons, cli, native, ref):
+def test_tests_that_fail_among_others_are_freed_at_once(open_sources, cli, native, ref):
     tests = ["b.y4m", "cut.y4m", "m.csv", "c.y4m"]
     assert cli("batch", "-t", *tests, "-r", ref)[0] == 2
     with pytest.raises(InputError):
         native.score_each(tests, ref)
-    wait_until(lambda: not comparisons)
+    wait_until(lambda: not open_sources)
 
 
-def test_an_error_on_a_thread_makes_no_cycle(comparisons):
+def test_an_error_on_a_thread_makes_no_cycle(open_sources):
     def failing():
         yield 1
         raise InputError("cut off")
@@ -110,7 +110,7 @@ def test_an_error_on_a_thread_makes_no_cycle(comparisons):
     wait_until(lambda: not any(each() for each in gone))
 
 
-@pytest.mark.usefixtures("comparisons")
+@pytest.mark.usefixtures("open_sources")
 def test_a_cut_off_clip_ends_with_one_line():
     done = run_command("score", "cut.y4m", "ref.y4m", text=True)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1) and "cut off" in done.stderr

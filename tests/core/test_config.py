@@ -10,8 +10,9 @@ import pytest
 from cvvdp_client import InputError
 from cvvdp_client.batch.manifest import read_manifest
 from cvvdp_client.engines.triton import addresses
-from cvvdp_client.media import files, raw
-from cvvdp_client.media.options import NAMES, Options
+from cvvdp_client.options import NAMES, Options
+from cvvdp_client.sources import raw
+from cvvdp_client.system import patterns
 from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.config import Config, calibration_json
 from reference.cases import PANEL, pictures
@@ -153,7 +154,7 @@ def test_fuzzed_text_gives_no_traceback(tmp_path):
         for parse in (
             raw.describe,
             addresses.parse,
-            lambda t: files.is_pattern(t) and files.numbered_files(f"{tmp_path}/{t.replace('/', '')}"),
+            lambda t: patterns.is_pattern(t) and patterns.numbered_files(f"{tmp_path}/{t.replace('/', '')}"),
         ):
             with suppress(InputError):
                 parse(text)

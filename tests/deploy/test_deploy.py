@@ -15,10 +15,10 @@ import yaml
 
 from cvvdp_client import __version__
 from cvvdp_client.engines import blocking
+from cvvdp_client.engines.choice import SERVER_DEVICE
 from cvvdp_client.engines.opencl.layout import Layout
 from cvvdp_client.engines.triton.segments import IN_FLIGHT
-from cvvdp_client.hosting.engines import DEVICE_VARIABLE
-from cvvdp_client.media.options import Options
+from cvvdp_client.options import Options
 from cvvdp_core.coding import Coding
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import PRESETS
@@ -59,7 +59,7 @@ def test_the_variants_for_nodes_without_a_gpu(tmp_path):
     override = tmp_path / "compose.yaml"  # the schema's validator does not know Compose's own tag
     override.write_text((DEPLOY / "compose.cpu.yaml").read_text().replace("!reset", ""))
     validate("check-jsonschema", "--builtin-schema", "vendor.compose-spec", override)
-    assert yaml.safe_load(override.read_text())["services"]["server"]["environment"] == {DEVICE_VARIABLE: "cpu"}
+    assert yaml.safe_load(override.read_text())["services"]["server"]["environment"] == {SERVER_DEVICE: "cpu"}
 
     base = yaml.safe_load((DEPLOY / "kubernetes" / "Kustomization").read_text())
     assert base["resources"] == [path.name for path in MANIFESTS]
@@ -73,7 +73,7 @@ def test_the_variants_for_nodes_without_a_gpu(tmp_path):
         place.update({key: change["value"]} if "value" in change else {})
     (tmp_path / "server.yaml").write_text(patched := yaml.safe_dump(deployment))
     validate("kubernetes-validate", "--strict", tmp_path / "server.yaml")
-    assert "gpu" not in patched and DEVICE_VARIABLE in patched
+    assert "gpu" not in patched and SERVER_DEVICE in patched
 
 
 @pytest.mark.parametrize(("index", "schema"), [(0, "github-workflows"), (1, "gitlab-ci")])

@@ -42,7 +42,7 @@ def record(settings: Settings, row: Row, ref: Content, result: Result | None = N
         "metric_version": METRIC_VERSION,
         "calibration": settings.calibration,
         "ref_sha256": ref.sha256,
-        "settings": _without(settings.reading, _FOLLOWING),
+        "settings": _without(settings.reading(row), _FOLLOWING),
     }
     if result:
         frames = result.frames + abs(result.shift)

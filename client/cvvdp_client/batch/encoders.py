@@ -50,7 +50,7 @@ class Encoder(NamedTuple):
         return _mean([ladder.deltas and ladder.deltas.quality for ladder in self.compared])
 
 
-class Contest(NamedTuple):
+class EncoderComparison(NamedTuple):
     anchor: str
     metric: str
     encoders: list[Encoder]
@@ -144,7 +144,7 @@ def _check_revisions(paths: Sequence[Path], files: Sequence[Groups], metric: str
             )
 
 
-def compare_encoders(paths: Sequence[Path], metric: str) -> Contest:
+def compare_encoders(paths: Sequence[Path], metric: str) -> EncoderComparison:
     """The results in each of `paths` against those in the first."""
     runs = [records.load_whole(path)["pairs"] for path in paths]
     scored = [[pair for pair in pairs if not pair.get("error")] for pairs in runs]
@@ -156,4 +156,6 @@ def compare_encoders(paths: Sequence[Path], metric: str) -> Contest:
     _check_revisions(paths, files, metric)
     (anchor, first), *others = zip(_names(paths), files, strict=True)
     lines = dict.fromkeys(str(pair.get("report_line", pair["display"])) for pairs in scored for pair in pairs)
-    return Contest(anchor, metric, [_encoder(name, groups, first, metric) for name, groups in others], list(lines))
+    return EncoderComparison(
+        anchor, metric, [_encoder(name, groups, first, metric) for name, groups in others], list(lines)
+    )

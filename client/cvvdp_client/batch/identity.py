@@ -8,8 +8,9 @@ from typing import NamedTuple
 from cvvdp_client.batch.manifest import Row
 from cvvdp_client.batch.settings import Settings
 from cvvdp_client.errors import InputError
-from cvvdp_client.media import files
-from cvvdp_client.media.container import require_file
+from cvvdp_client.sources import files
+from cvvdp_client.sources.location import require_file
+from cvvdp_client.system import patterns
 from cvvdp_core.calibration import METRIC_VERSION
 
 REVISION = 2  # raise it when a release corrects a score, so that cached ones are not reused
@@ -22,7 +23,7 @@ def digest(value: object) -> str:
 
 def sources(name: str) -> list[Path]:
     """The files behind a name; an error unless they can be read, and read again."""
-    names = files.behind(name)
+    names = patterns.behind(name)
     for each in names:
         require_file(each)
         if not Path(each).is_file():
@@ -62,14 +63,14 @@ class Contents:
                 size += status.st_size
         except OSError as error:
             raise InputError(f"cannot read {name}: {error.strerror}") from error
-        return Content(digest(parts) if files.is_pattern(name) else parts[0], size, stamps)
+        return Content(digest(parts) if patterns.is_pattern(name) else parts[0], size, stamps)
 
 
 def key(settings: Settings, row: Row, test: Content, ref: Content) -> str:
     sides = (row.test, row.ref)
     # A suffix may choose the reader, some names say how to read, and --frames counts by the numbers in a pattern.
     names = [Path(name).name if files.name_matters(name) else Path(name).suffix.lower() for name in sides]
-    numbers = [list(files.numbered_files(name)) for name in sides if files.is_pattern(name)]
+    numbers = [list(patterns.numbered_files(name)) for name in sides if patterns.is_pattern(name)]
     displays = {str(name): settings.display(name) for name in settings.display_names(row.display)}
     model = [METRIC_VERSION, REVISION, settings.calibration]
-    return digest([model, test.sha256, ref.sha256, names, numbers, settings.reading, displays])
+    return digest([model, test.sha256, ref.sha256, names, numbers, settings.reading(row), displays])

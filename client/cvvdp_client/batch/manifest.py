@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cvvdp_client.batch.spreadsheet import Line, read_spreadsheet
 from cvvdp_client.errors import InputError
+from cvvdp_client.options import parse_time
 from cvvdp_core.config import Config
 from cvvdp_core.errors import Warn
 
@@ -30,11 +31,22 @@ class Row:
     min_jod: float | None = None
     group: str | None = None
     bitrate: float | None = None  # kbit/s
+    start: float | None = None  # seconds
+    duration: float | None = None
 
 
 def portable_name(path: str, folder: Path) -> str:
     """The path from `folder`, which is the same in every checkout and on every system."""
     return unicodedata.normalize("NFC", Path(os.path.relpath(path, folder)).as_posix())
+
+
+def _seconds(line: Line, column: str) -> float | None:
+    text = line.cells.get(column, "")
+    value = text.replace(",", ".") if ":" in text else line.value(column, {"s": 1} if text.endswith("s") else None)
+    try:
+        return None if value is None else parse_time(column, value)
+    except InputError as error:
+        raise line.fault(str(error)) from error
 
 
 def _row(line: Line, config: Config | None) -> Row:
@@ -55,9 +67,12 @@ def _row(line: Line, config: Config | None) -> Row:
         except InputError as error:
             raise line.fault(str(error)) from error
     name, group = (unicodedata.normalize("NFC", cells.get(key, "")) for key in ("name", "group"))
-    return Row(
-        name or portable_name(test, line.source.parent), test, line.path("ref"), display, floor, group or None, bitrate
-    )
+    start, duration = _seconds(line, "start"), _seconds(line, "duration")
+    if duration == 0:
+        raise line.fault("duration must be above 0; leave it empty to score up to the end")
+    part = f"@{start or 0:.10g}" * bool(start or duration) + f"+{duration or 0:.10g}" * bool(duration)
+    name = name or portable_name(test, line.source.parent) + part
+    return Row(name, test, line.path("ref"), display, floor, group or None, bitrate, start, duration)
 
 
 def read_manifest(path: Path, config: Config | None, warn: Warn) -> list[Row]:
@@ -65,7 +80,9 @@ def read_manifest(path: Path, config: Config | None, warn: Warn) -> list[Row]:
     rows, faults = [], []
     first_line: dict[str, int] = {}
     has_rates: dict[str, bool] = {}
-    for line in read_spreadsheet(path, ("test", "ref"), ("name", "display", "min_jod", "group", "bitrate"), warn):
+    for line in read_spreadsheet(
+        path, ("test", "ref"), ("name", "display", "min_jod", "group", "bitrate", "start", "duration"), warn
+    ):
         try:
             row = _row(line, config)
             if first_line.setdefault(row.name, line.number) != line.number:

@@ -3,8 +3,6 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import wait
-from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,12 +13,12 @@ from cvvdp_client.batch.settings import Settings
 from cvvdp_client.batch.store import Store
 from cvvdp_client.engines import Setup
 from cvvdp_client.errors import EngineError, InputError, describe, exit_code, release
-from cvvdp_client.media.options import Options
+from cvvdp_client.options import Options
 from cvvdp_client.result import Result
 from cvvdp_client.scoring.breakdown import FrameTable
-from cvvdp_client.scoring.comparison import Comparison, Observer
 from cvvdp_client.scoring.metrics import METRICS, REVISION
-from cvvdp_client.scoring.run import Outcome, Request
+from cvvdp_client.scoring.observer import Observer
+from cvvdp_client.scoring.run import Run
 from cvvdp_client.scoring.session import Session, shares_references
 from cvvdp_client.system import resources, threads
 from cvvdp_core.limits import whole_number
@@ -45,14 +43,14 @@ class Extras(NamedTuple):
         return has_metrics and (not self.on_frames or measurement.get("per_frame", {}).keys() >= {"jod", *self.metrics})
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
     """How much may run at a time."""
 
     jobs: int
     memory: float  # bytes
 
     @classmethod
-    def of(cls, setup: Setup, jobs: int | None, gigabytes: float | None) -> "Room":
+    def of(cls, setup: Setup, jobs: int | None, gigabytes: float | None) -> "Capacity":
         return cls(
             max(setup.cores, 2 * len(setup.server)) if jobs is None else whole_number("--jobs", jobs, 1, 1024),
             resources.allowance(gigabytes),
@@ -63,11 +61,6 @@ class _Stopped(BaseException):
     pass
 
 
-class _VideoBytes(Observer):
-    def start(self, comparison: Comparison, stack: ExitStack) -> None:
-        self.count = comparison.test.coded_bytes
-
-
 class _Task(NamedTuple):
     """A row, with what is known before it is scored."""
 
@@ -76,15 +69,15 @@ class _Task(NamedTuple):
     ref: identity.Content
     key: str
     stored: Record | None
-    video: _VideoBytes
+    run: Run
 
 
 def _with_one_reference(rows: Sequence[Row], most: int) -> list[list[Row]]:
-    """The rows in lists that share a reference and a display, in the order of their first rows."""
+    """The rows in lists that share a reference, a display and a part, in the order of their first rows."""
     lists: list[list[Row]] = []
-    latest: dict[tuple[str, str | None], list[Row]] = {}
+    latest: dict[tuple[object, ...], list[Row]] = {}
     for row in rows:
-        if not 0 < len(latest.get(key := (row.ref, row.display), [])) < most:
+        if not 0 < len(latest.get(key := (row.ref, row.display, row.start, row.duration), [])) < most:
             lists.append([])
             latest[key] = lists[-1]
         latest[key].append(row)
@@ -100,12 +93,12 @@ class Runner:
         settings: Settings,
         contents: identity.Contents,
         store: Store,
-        room: Room,
+        capacity: Capacity,
         extras: Extras,
     ) -> None:
         self._extras = extras
         self._setup, self._settings, self._contents, self._store = setup, settings, contents, store
-        self._room = room
+        self._capacity = capacity
         self._opened: Session | None = None
         self._lock = threading.Lock()
         self._stopped = False
@@ -120,52 +113,56 @@ class Runner:
         with self._lock:
             if self._failures >= _GIVE_UP:
                 raise EngineError(f"not tried, since the engine keeps failing: {self._last_failure}")
-            self._opened = self._opened or Session(self._setup, self._room.memory)
+            self._opened = self._opened or Session(self._setup, self._capacity.memory)
             return self._opened
-
-    def _options(self, row: Row) -> Options:
-        return replace(self._settings.options, display=row.display or self._settings.options.display)
 
     def _check_stop(self, *_: object) -> None:
         if self._stopped:
             raise _Stopped
 
-    def score(self, row: Row, observers: Sequence[Observer]) -> Outcome:
+    def score(self, row: Row, observers: Sequence[Observer]) -> Result:
         """Outside the cache and the records."""
-        return self._session().run(row.test, row.ref, self._options(row), observers)
+        return self._session().run(Run(row.test, observers), row.ref, self._settings.options_for(row))
 
     def _look_up(self, row: Row) -> _Task:
         test, ref = self._contents.of(row.test), self._contents.of(row.ref)
         key = identity.key(self._settings, row, test, ref)
-        return _Task(row, test, ref, key, _without_outdated_metrics(self._store.get(key)), _VideoBytes())
+        return _Task(
+            row,
+            test,
+            ref,
+            key,
+            _without_outdated_metrics(self._store.get(key)),
+            Run(row.test, on_progress=self._check_stop),
+        )
 
-    def _endings(self, tasks: Sequence[_Task]) -> Iterator[Outcome | Exception]:
+    def _outcomes(self, tasks: Sequence[_Task]) -> Iterator[Result | Exception]:
         """Of tasks that share a reference and a display."""
-        requests = [Request(task.row.test, [task.video], on_progress=self._check_stop) for task in tasks]
         try:
             session = self._session()
         except Exception as error:
             return iter([error] * len(tasks))
-        return session.run_each(requests, tasks[0].row.ref, self._options(tasks[0].row), self._extras.metrics)
+        runs, row = [task.run for task in tasks], tasks[0].row
+        return session.run_each(runs, row.ref, self._settings.options_for(row), self._extras.metrics)
 
-    def _ended(self, task: _Task, ending: Outcome | Exception) -> Record:
-        if not isinstance(ending, Exception):
+    def _ended(self, task: _Task, outcome: Result | Exception) -> Record:
+        if not isinstance(outcome, Exception):
             self._failures = 0
-            return self._record(task.row, partial(self._measurement, task, ending))
+            return self._record(task.row, partial(self._measurement, task, outcome))
         with self._lock:
-            if isinstance(ending, EngineError) and self._failures < _GIVE_UP:
-                self._failures, self._last_failure = self._failures + 1, str(ending)
-        return _failed(task.row, ending)
+            if isinstance(outcome, EngineError) and self._failures < _GIVE_UP:
+                self._failures, self._last_failure = self._failures + 1, str(outcome)
+        return _failed(task.row, outcome)
 
-    def _measurement(self, task: _Task, outcome: Outcome) -> Record:
-        (row, test, ref, key, stored, video), (result, breakdown) = task, outcome
+    def _measurement(self, task: _Task, result: Result) -> Record:
+        (row, test, ref, key, stored, run), breakdown = task, result._breakdown
         if (self._contents.of(row.test), self._contents.of(row.ref)) != (test, ref):
             raise InputError(f"{row.test} or {row.ref} changed while it was being scored")
-        summary, seconds = result.to_dict(), _seconds(result, self._settings.options)
+        summary, seconds = result.to_dict(), _seconds(result, self._settings.options_for(row))
         measurement: Record = {name: summary[name] for name in _KEPT} | {
             "metrics_revision": REVISION,
             "test_bytes": test.size,
-            "video_bytes": video.count() if seconds and video.count else None,
+            "video_bytes": run.source.coded_bytes if seconds else None,
             "test_sha256": test.sha256,
             "test_seconds": seconds,
             "timeline": breakdown.timeline(_TIMELINE) if result.fps else [],
@@ -223,8 +220,8 @@ class Runner:
                     self.reused += 1
                 record = self._record(row, task.stored.copy)
             yield record
-        for task, ending in zip(tasks, self._endings(tasks) if tasks else (), strict=True):
-            yield self._ended(task, ending)
+        for task, outcome in zip(tasks, self._outcomes(tasks) if tasks else (), strict=True):
+            yield self._ended(task, outcome)
 
     def run(self, rows: Sequence[Row], done: Callable[[Record], None]) -> list[Record]:
         records: dict[str, Record] = {}
@@ -238,7 +235,7 @@ class Runner:
                     with reporting:
                         done(record)
 
-        workers = [threads.start(work) for _ in range(min(self._room.jobs, len(lists)))]
+        workers = [threads.start(work) for _ in range(min(self._capacity.jobs, len(lists)))]
         try:
             for worker in workers:
                 worker.result()
@@ -271,6 +268,13 @@ def _failed(row: Row, error: Exception) -> Record:
 
 def _seconds(result: Result, options: Options) -> float | None:
     """How long the test file plays, if all of it was scored. An image counts as one second."""
-    if options.nframes or options.frames or options.shortest or options.test_offset or result.shift:
+    if (
+        options.nframes
+        or options.frames
+        or options.shortest
+        or options.test_offset
+        or result.shift
+        or options.given("part")
+    ):
         return None
     return result.frames / (result.fps or 1)

@@ -4,15 +4,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from cvvdp_client.media import viewing
-from cvvdp_client.media.options import DISPLAY_ADJUSTMENTS, NAMES, Options
+from cvvdp_client.batch.manifest import Row
+from cvvdp_client.options import Options
+from cvvdp_client.resolving.display import HDR_DISPLAYS, adjusted
 from cvvdp_client.result import viewing_conditions
 from cvvdp_core.config import Config
 from cvvdp_core.display import Display
 from cvvdp_core.errors import Warn
 from cvvdp_core.presets import DEFAULT_DISPLAY
 
-_DISPLAY_OPTIONS = {"display", "pix_per_deg", *DISPLAY_ADJUSTMENTS}
+_BESIDE_THE_DISPLAY = ("reading", "arrays", "pairing", "part")
 
 
 class Settings:
@@ -21,25 +22,27 @@ class Settings:
         self._chosen = self.config.display(options.display) if isinstance(options.display, Mapping) else options.display
         self.options = replace(options, config_paths=self.config.paths)
         self.calibration = self.config.calibration().identity()
-        # Only what differs from the default, so that a later release's new options change nothing.
-        self.flags = {
-            name: value
-            for name in NAMES
-            if name != "config_paths" and (value := getattr(options, name)) != getattr(Options, name)
-        }
-        self.reading = {name: value for name, value in self.flags.items() if name not in _DISPLAY_OPTIONS}
+        self.flags = options.given("display", *_BESIDE_THE_DISPLAY)
         self._displays: dict[str | Display, dict[str, Any]] = {}
         if self._chosen:
             self.display(self._chosen)
 
+    def options_for(self, row: Row) -> Options:
+        own = {name: value for name in ("display", "start", "duration") if (value := getattr(row, name)) is not None}
+        return replace(self.options, **own) if own else self.options
+
+    def reading(self, row: Row) -> dict[str, Any]:
+        """The row's options that are not the display's."""
+        return self.options_for(row).given(*_BESIDE_THE_DISPLAY)
+
     def display_names(self, own: str | None) -> list[str | Display]:
         """The displays that a row may be shown on. Where none is named, its content chooses."""
         chosen = own or self._chosen
-        return [chosen] if chosen else [DEFAULT_DISPLAY, *viewing.HDR_DISPLAYS.values()]
+        return [chosen] if chosen else [DEFAULT_DISPLAY, *HDR_DISPLAYS.values()]
 
     def display(self, name: str | Display) -> dict[str, Any]:
         """Every number of that display that reaches a score, with the flags applied."""
         if name not in self._displays:
-            display = viewing.adjusted(self.config.display(name), self.options)
+            display = adjusted(self.config.display(name), self.options)
             self._displays[name] = {"size": [display.width, display.height], "viewing": viewing_conditions(display)}
         return self._displays[name]

@@ -43,7 +43,8 @@ def _rows_digest(rows: Iterable[Row], manifest: Path | None) -> str:
         )
         for row in rows
     )
-    return digest({row.name: astuple(row) for row in portable})
+    # A row without a part has the digest that it had before rows could have one.
+    return digest({row.name: astuple(row)[: -2 if row.start is row.duration is None else None] for row in portable})
 
 
 def _definitions(config: Config, displays: Iterable[str]) -> str:

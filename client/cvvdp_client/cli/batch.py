@@ -10,7 +10,7 @@ from cvvdp_client.batch import conditions, manifest, records, shards
 from cvvdp_client.batch.gate import Verdict, judge
 from cvvdp_client.batch.identity import Contents, sources
 from cvvdp_client.batch.manifest import Row
-from cvvdp_client.batch.runner import Extras, Room, Runner
+from cvvdp_client.batch.runner import Capacity, Extras, Runner
 from cvvdp_client.batch.settings import Settings
 from cvvdp_client.batch.store import Store, journal_path
 from cvvdp_client.cli import console, flags, gating, naming
@@ -32,7 +32,7 @@ def configure(parser: flags.Parser) -> None:
         nargs="?",
         type=Path,
         metavar="MANIFEST",
-        help="CSV: test, ref, and perhaps name, display, min_jod, group, bitrate",
+        help="CSV: test, ref, and perhaps name, display, min_jod, group, bitrate, start, duration",
     )
     add("-t", "--test", nargs="+", action="extend", metavar="GLOB", help="test files, in place of a manifest")
     add("-r", "--ref", nargs="+", action="extend", metavar="FILE", help="one reference, or one for each test")
@@ -93,14 +93,14 @@ def _evidence(runner: Runner, rows: Sequence[Row], verdict: Verdict) -> dict[str
     )
     for name in failed[:_ILLUSTRATED]:
         with suppress(InputError, EngineError):  # the score stands without them
-            outcome = runner.score(by_name[name], [worst := WorstFrames(1)])
-            parts[name] = f"<p>{escape(diagnosis(outcome))}</p>{evidence(outcome, worst, level=3)}"
+            result = runner.score(by_name[name], [worst := WorstFrames(1)])
+            parts[name] = f"<p>{escape(diagnosis(result))}</p>{evidence(result, worst, level=3)}"
     return parts
 
 
 def run(args: argparse.Namespace) -> int:
     options, setup, warn = flags.read_options(args), flags.read_setup(args), cache(console.warn)
-    room, metrics = Room.of(setup, args.jobs, args.memory), other_metrics(args.metric)
+    capacity, metrics = Capacity.of(setup, args.jobs, args.memory), other_metrics(args.metric)
     settings, contents, journal = Settings(options, warn), Contents(), journal_path(args.out)
     every = _rows(args, settings.config)
     rows, shard = (every, None) if args.shard is None else shards.split(args.shard, every, args.manifest, settings)
@@ -124,7 +124,7 @@ def run(args: argparse.Namespace) -> int:
         outputs.write(tables[row.name], frames_text(table, tables[row.name]), sync=False)
 
     extras = Extras(metrics, write_frames if tables else None)
-    with closing(Runner(setup, settings, contents, store, room, extras)) as runner:
+    with closing(Runner(setup, settings, contents, store, capacity, extras)) as runner:
         with console.Progress("pair", args.quiet) as progress:
             pairs = runner.run(rows, done)
         if runner.reused and not args.quiet:

@@ -35,25 +35,25 @@ def run(args: argparse.Namespace) -> int:
     paths = [args.anchor, *map(Path, flags.expand(args.others))]
     reports = {name: path for name in _REPORTS if (path := getattr(args, name))}
     outputs.check_targets(reports.values(), paths)
-    contest = compare_encoders(paths, args.metric)
-    status = contest.exit_code
+    comparison = compare_encoders(paths, args.metric)
+    status = comparison.exit_code
     for name, path in reports.items():
         try:
-            outputs.write(path, _REPORTS[name][1](contest))
+            outputs.write(path, _REPORTS[name][1](comparison))
         except InputError as error:
             status = console.fail(error, args.debug)
     if args.json:
-        print(encoders.json_text(contest), end="")
+        print(encoders.json_text(comparison), end="")
     else:
         taken = any(outputs.descriptor(path) == 1 for path in reports.values())  # a report there must stay readable
-        print(encoders.terminal(contest, args.quiet), file=sys.stderr if taken else sys.stdout)
-    for encoder in contest.encoders:
+        print(encoders.terminal(comparison, args.quiet), file=sys.stderr if taken else sys.stdout)
+    for encoder in comparison.encoders:
         if not encoder.ladders:
-            console.say(f"error: neither {encoder.name} nor {contest.anchor} has any pair")
+            console.say(f"error: neither {encoder.name} nor {comparison.anchor} has any pair")
         for ladder in encoder.ladders:
-            if why := encoders.obstacle(ladder, encoder.name, contest.anchor):
+            if why := encoders.obstacle(ladder, encoder.name, comparison.anchor):
                 is_fatal = ladder.standing == "unscorable" or not encoder.compared
                 console.say(f"{'error' if is_fatal else 'warning'}: {encoder.name}, group {ladder.group}: {why}")
-    for warning in encoders.warnings(contest):
+    for warning in encoders.warnings(comparison):
         console.warn(warning)
     return status

@@ -7,9 +7,10 @@ from pathlib import Path
 
 from cvvdp_client.cli import console, flags
 from cvvdp_client.errors import InputError
-from cvvdp_client.media.options import Options
+from cvvdp_client.options import Options
 from cvvdp_client.reports.score_page import score_page
 from cvvdp_client.reports.text import columns, printable
+from cvvdp_client.scoring.run import Run
 from cvvdp_client.scoring.session import Session
 from cvvdp_client.system import outputs
 from cvvdp_client.visuals.encoding import VideoWriter
@@ -47,13 +48,13 @@ def run(args: argparse.Namespace) -> int:
         rows = [["encode", "kbit/s", "JOD"]]
         for path in tests.values():
             worst = WorstFrames()
-            outcome = session.run(path, ref, Options(display="standard_fhd"), [worst], console.warn)
-            rows.append([str(path), f"{path.stat().st_size * 8e-3 * _RATE / _FRAMES:.0f}", f"{outcome.result.jod:.2f}"])
-    outputs.write(page, score_page(outcome, worst))
+            result = session.run(Run(path, [worst], console.warn), ref, Options(display="standard_fhd"))
+            rows.append([str(path), f"{path.stat().st_size * 8e-3 * _RATE / _FRAMES:.0f}", f"{result.jod:.2f}"])
+    outputs.write(page, score_page(result, worst))
     print(columns(rows))
     print(
-        f"10 JOD means no visible difference from {printable(ref)}. Scored by the {outcome.result.engine} engine as"
-        f'\n"{outcome.result.report_line}"'
+        f"10 JOD means no visible difference from {printable(ref)}. Scored by the {result.engine} engine as"
+        f'\n"{result.report_line}"'
     )
     print(f"Open {printable(page)} to see where the last one went wrong.")
     return 0

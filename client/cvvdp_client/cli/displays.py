@@ -4,13 +4,15 @@ import argparse
 import json
 
 from cvvdp_client.cli import console, flags
+from cvvdp_client.option_table import options_of
+from cvvdp_client.options import Options
 from cvvdp_client.reports.text import columns
 from cvvdp_client.result import viewing_conditions
 from cvvdp_core.config import Config
 
 
 def configure(parser: flags.Parser) -> None:
-    flags.add_config_paths(parser)
+    flags.add_option(parser, parser, "config_paths", options_of(Options)["config_paths"])
     parser.add_argument("--json", action="store_true", help="print a JSON object, by name")
 
 

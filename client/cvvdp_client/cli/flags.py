@@ -2,27 +2,20 @@
 
 import argparse
 import glob
-import math
 import os
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import fields
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from cvvdp_client.cli import console
-from cvvdp_client.engines.base import ENGINES, Setup
-from cvvdp_client.errors import InputError
-from cvvdp_client.media import options
+from cvvdp_client.engines.setup import Setup
+from cvvdp_client.errors import InputError, flag
+from cvvdp_client.option_table import Option, finite_number, options_of
+from cvvdp_client.options import Options
 from cvvdp_client.scoring.metrics import JOD, METRICS
-from cvvdp_core.resize import MODES
-from cvvdp_core.temporal import PADDINGS
 
-
-def number(text: str) -> float:
-    if not math.isfinite(value := float(text)):
-        raise ValueError(text)
-    return value
+T = TypeVar("T")
 
 
 def is_number(word: str) -> bool:
@@ -62,107 +55,64 @@ class Parser(argparse.ArgumentParser):
             words, files = words[: words.index("--")], words[words.index("--") + 1 :]
         files = [f"./{name}" if name.startswith("-") and name != "-" else name for name in files]
         result: list[str] = []
-        flag, values = "", 0  # the flag whose values are being read, and how many it has
+        current, values = "", 0  # the flag whose values are being read, and how many it has
         for word in words:
             if word.startswith("-") and word != "-":
-                flag, values = word, 0
-            elif flag in self._loose:
-                action, takes = self._loose[flag]
+                current, values = word, 0
+            elif current in self._loose:
+                action, takes = self._loose[current]
                 if (action.nargs == "+" and not values) or takes(word):
                     values += 1
                 else:
                     result.append("--end-of-values")
-                    flag = ""
+                    current = ""
             result.append(word)
         self.add_argument("--end-of-values", action="store_true", help=argparse.SUPPRESS)
         return self.parse_intermixed_args([*result, *(["--end-of-values", *files] if files else [])])
 
 
-def add_config_paths(parser: Parser, group: Any = None) -> None:
-    action = (group or parser).add_argument(
-        "-c", "--config-paths", nargs="+", action="extend", metavar="PATH",
-        help="display_models*.json, color_spaces*.json, cvvdp_parameters*.json, or folders of them",
-    )  # fmt: skip
-    parser.loosen(action, lambda word: word.lower().endswith(".json") or Path(word).is_dir())
+def _optional_value(entry: Option) -> Callable[[str], bool] | None:
+    """What tells the values of a flag that may have none or several from the file names after it."""
+    keywords = entry.kind.keywords
+    if keywords.get("nargs") == "+":
+        return lambda word: word.lower().endswith(".json") or Path(word).is_dir()
+    if entry.bare and "choices" in keywords:
+        return lambda word: word.isalpha() and not os.path.lexists(word)
+    return is_number if entry.bare else None
 
 
-def add_viewing(parser: Parser) -> None:
-    group = parser.add_argument_group("display")
-    add = group.add_argument
-    add("-d", "--display", metavar="NAME", help="default standard_4k, or the standard HDR display for HDR content")
-    add_config_paths(parser, group)
-    add("--pix-per-deg", type=number, metavar="PPD", help="pixels per degree, in place of the display's geometry")
-    add("--peak", type=number, metavar="CD_M2", help="peak luminance")
-    add("--contrast", type=number, metavar="RATIO", help="peak over black level")
-    add("--ambient", type=number, metavar="LUX", help="ambient light")
-    add("--exposure", type=number, metavar="FACTOR", help="multiplies the content's linear light")
-    add("--diagonal", type=number, metavar="INCHES", help="size of the screen")
-    add("--distance", type=number, metavar="METRES", help="viewing distance")
+def add_option(parser: Parser, group: Any, name: str, entry: Option) -> None:
+    keywords = entry.kind.keywords | ({"nargs": "?", "const": entry.bare} if entry.bare else {})
+    action = group.add_argument(*filter(None, [entry.short, flag(name)]), help=entry.help, **keywords)
+    if takes := _optional_value(entry):
+        parser.loosen(action, takes)
 
 
-def add_reading(parser: Parser) -> None:
-    add = parser.add_argument_group("reading").add_argument
-    add("--range", metavar="limited|full", help="override the tag; TEST,REF sets each side, and auto follows the file")
-    add("--matrix", metavar="bt709|bt601|bt2020", help="override the tag; TEST,REF as for --range")
-    add("--background", metavar="COLOUR", help="behind transparency: black (default), grey, white or #RRGGBB")
-    add("--crop", metavar="W:H:X:Y|off", help="score this part, or ignore the file's own crop; TEST,REF as for --range")
-    add("--film-grain", metavar="on|off", help="off decodes AV1 without its synthetic grain; TEST,REF as for --range")
-    add("--raw-size", metavar="WxH", help="of headerless video")
-    add("--raw-format", metavar="PIX_FMT", help="of headerless video, such as yuv420p10le")
-    add("--fps", type=number, help="set the frame rate, and pair frames by index whatever their timestamps")
-    add("-n", "--nframes", type=int, metavar="N", help="use only the first N frames")
-    add("--frames", metavar="FIRST:STEP:LAST", help="inclusive; video counts from 0, numbered frames by their numbers")
+def add_group(parser: Parser, table: Any, title: str) -> Any:
+    """The flags of one group of a table. Returns the parser's group."""
+    group = parser.add_argument_group(title)
+    for name, entry in options_of(table).items():
+        if entry.group == title:
+            add_option(parser, group, name, entry)
+    return group
 
 
 def add_scoring(parser: Parser) -> None:
-    """Every field of `Options`."""
-    add_viewing(parser)
-    add_reading(parser)
-    add = parser.add_argument_group("pairing").add_argument
-    add("--temp-padding", choices=PADDINGS, help="what precedes the first frame (default replicate)")
-    resample = add(
-        "--temp-resample", nargs="?", type=number, const=options.RESAMPLE_CAP, metavar="MAX",
-        help="compare clips of different or variable rates at a common rate, of at most MAX (166)",
-    )  # fmt: skip
-    add("--shortest", action="store_true", help="score the common part of clips of unequal length")
-    add("--test-offset", type=int, metavar="N", help="skip the test's first N frames")
-    add("--ref-offset", type=int, metavar="N", help="skip the reference's first N frames")
-    add("--align", action="store_true", help="find a constant shift of up to 8 frames, report it and remove it")
-    add("-f", "--full-screen-resize", choices=MODES, help="resize both to the display's resolution")
-    resize = add(
-        "--resize-to-ref", nargs="?", const="bicubic", choices=MODES, help="resize the test to the reference (bicubic)"
-    )
-    parser.loosen(resample, is_number)
-    parser.loosen(resize, lambda word: word.isalpha() and not os.path.lexists(word))
+    for title in ("display", "reading", "pairing", "part"):
+        add_group(parser, Options, title)
+
+
+def add_engine(parser: Parser) -> Any:
+    return add_group(parser, Setup, "engine")
 
 
 def add_memory(group: Any) -> None:
     group.add_argument(
-        "--memory", type=number, metavar="GB", help="for the pairs that run at a time (default: half of what is free)"
+        "--memory",
+        type=finite_number,
+        metavar="GB",
+        help="for the pairs that run at a time (default: half of what is free)",
     )
-
-
-def add_engine(parser: Parser) -> Any:
-    """Every field of `Setup`. Gives their group."""
-    group = parser.add_argument_group("engine")
-    add = group.add_argument
-    add(
-        "--engine",
-        choices=ENGINES,
-        default="auto",
-        help="auto takes what should be fastest; onnx on a server is its ensemble",
-    )
-    add("--device", help="auto (default), cpu, opencl[:N], cuda[:N] or webgpu; an error if it does not work")
-    add("--threads", type=int, metavar="N", help="default: every core that the process may use")
-    add("--gpu-mem", type=number, metavar="GB", help="GPU memory for one clip, which sets the block size (default 4)")
-    add("--server", action="append", default=[], metavar="HOST:PORT", help="score on Triton; repeat it for several")
-    add("--tls", action="store_true", help="use TLS with the public root certificates")
-    add("--tls-ca", metavar="PEM", help="use TLS, and trust this authority")
-    add("--tls-cert", metavar="PEM", help="the client's certificate, for mutual TLS")
-    add("--tls-key", metavar="PEM", help="its key")
-    add("--timeout", type=number, metavar="S", help="longest wait for a live server's answer or slot (default 300)")
-    add("--retry-for", type=number, metavar="S", help="how long a lost server is tried again (default 45)")
-    return group
 
 
 def add_metrics(parser: Parser, group: Any) -> None:
@@ -177,12 +127,16 @@ def add_quiet(parser: Parser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="print only the result, warnings and errors")
 
 
-def read_options(args: argparse.Namespace) -> options.Options:
-    return options.Options(**{name: getattr(args, name) for name in options.NAMES if hasattr(args, name)})
+def read_table(table: Callable[..., T], args: argparse.Namespace) -> T:
+    return table(**{name: getattr(args, name, None) for name in options_of(table)})
+
+
+def read_options(args: argparse.Namespace) -> Options:
+    return read_table(Options, args)
 
 
 def read_setup(args: argparse.Namespace) -> Setup:
-    return Setup(**{field.name: getattr(args, field.name) for field in fields(Setup)})
+    return read_table(Setup, args)
 
 
 def expand(patterns: Sequence[str]) -> list[str]:

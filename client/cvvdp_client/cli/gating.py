@@ -10,6 +10,7 @@ from cvvdp_client.batch import conditions, records
 from cvvdp_client.batch.gate import Limits, Verdict
 from cvvdp_client.cli import console, flags
 from cvvdp_client.errors import InputError, flag
+from cvvdp_client.option_table import finite_number
 from cvvdp_client.reports import wording
 from cvvdp_client.reports.formats import FORMATS, Evidence
 from cvvdp_client.reports.summaries import terminal
@@ -21,13 +22,19 @@ def configure(parser: flags.Parser, baseline: bool = True) -> None:
     add = parser.add_argument_group("gate").add_argument
     if baseline:
         add("--baseline", type=Path, metavar="FILE", help="earlier results; each of its pairs must still be there")
-    add("--max-drop", type=flags.number, metavar="JOD", help="fail a pair that drops by more, against the baseline")
+    add("--max-drop", type=finite_number, metavar="JOD", help="fail a pair that drops by more, against the baseline")
     add(
-        "--min-jod", type=flags.number, metavar="JOD", help="fail a pair below this, unless its row has its own min_jod"
+        "--min-jod",
+        type=finite_number,
+        metavar="JOD",
+        help="fail a pair below this, unless its row has its own min_jod",
     )
-    add("--min-window-jod", type=flags.number, metavar="JOD", help="fail a pair whose worst second is below this")
+    add("--min-window-jod", type=finite_number, metavar="JOD", help="fail a pair whose worst second is below this")
     add(
-        "--max-bd-rate", type=flags.number, metavar="PERCENT", help="fail a group that needs more bits for the same JOD"
+        "--max-bd-rate",
+        type=finite_number,
+        metavar="PERCENT",
+        help="fail a group that needs more bits for the same JOD",
     )
     add = parser.add_argument_group("reports").add_argument
     for name, kind in FORMATS.items():

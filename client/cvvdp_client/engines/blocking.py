@@ -1,6 +1,10 @@
-"""How many frames go in a block, and the memory that follows for the graphs."""
+"""Blocks of frames: how many go in one, the memory that follows for the graphs, and a stream that gathers them."""
 
+from collections.abc import Callable, Sequence
+
+from cvvdp_client.engines.base import FrameSet, Later, Output
 from cvvdp_core import contract
+from cvvdp_core.coding import Pair
 from cvvdp_core.plan import Plan
 
 # Bytes for each pixel of a frame. docs/capacity.md derives them.
@@ -38,3 +42,39 @@ def gpu_block(plan: Plan, gigabytes: float | None) -> int:
 def within_limits(plan: Plan, block: int) -> bool:
     """GPU kernels index a tensor with 32 bits."""
     return 6 * (plan.history + block) * plan.height * plan.width < contract.MAX_HISTORY
+
+
+def as_pairs(sets: Sequence[FrameSet]) -> list[Pair]:
+    """A frame that padding repeats gives the same pair each time, so that it needs converting or sending only once."""
+    pairs: dict[tuple[int, int], Pair] = {}
+    return [pairs.setdefault((id(tests[0]), id(ref)), (tests[0], ref)) for ref, tests in sets]
+
+
+class BlockStream:
+    """A stream of one test, on an engine that takes blocks of up to `block` frames, `flying` at a time."""
+
+    def __init__(self, block: int, flying: int) -> None:
+        self.block, self.depth = block, block * flying - 1
+        self._gathered: list[Pair] = []
+        self._wait: list[Callable[[], Output]] = []  # holds the gathered block's, once that has started
+
+    def _start(self, pairs: list[Pair], scored: bool) -> Callable[[], Output]:
+        """Start on a block. For one that is scored, returns a function that waits for its output and keeps it."""
+        raise NotImplementedError
+
+    def warm_up(self, frames: Sequence[FrameSet]) -> None:
+        pairs = as_pairs(frames)
+        for first in range(0, len(pairs), self.block):
+            self._start(pairs[first : first + self.block], False)
+
+    def push(self, frames: FrameSet) -> Later:
+        index, wait = len(self._gathered), self._wait
+        self._gathered.append((frames.tests[0], frames.ref))
+        if len(self._gathered) == self.block:
+            self.flush()
+        return lambda: {0: wait[0]().frame(index)}
+
+    def flush(self) -> None:
+        if self._gathered:
+            self._wait.append(self._start(self._gathered, True))
+            self._gathered, self._wait = [], []

@@ -1,24 +1,24 @@
 """Which engine scores a clip."""
 
 import math
+import os
+import re
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-from cvvdp_client.engines.base import Engine, Outputs, Setup, SharingEngine
+from cvvdp_client.engines.base import Engine, Stream
+from cvvdp_client.engines.setup import Setup
 from cvvdp_client.errors import EngineError, InputError
-from cvvdp_core.coding import Pair
 from cvvdp_core.errors import Warn
 from cvvdp_core.plan import Plan
 
-if TYPE_CHECKING:
-    from cvvdp_client.engines.fused import FusedEngine
-
+SERVER_DEVICE = "CVVDP_SERVER_DEVICE"  # the variable that names a server's device
 NO_NATIVE = "the native engine was not built: install a C++ compiler (GCC or Clang) and reinstall cvvdp-client"
 _PIXELS_A_SECOND = {"native": 50e6, "onnx": 4e6}  # on one core, roughly
 _GPU_START = 1.0  # seconds; a clip that the CPU scores sooner stays there
@@ -54,7 +54,7 @@ def _onnx(setup: Setup, device: str, hardware_only: bool = False) -> Engine:
     return OnnxEngine(open_device(device, hardware_only), setup.cores, setup.gpu_mem)
 
 
-def open_native(setup: Setup) -> "FusedEngine":
+def open_native(setup: Setup) -> Engine:
     if not has_native():
         raise EngineError(f"{NO_NATIVE}, or install cvvdp-client[onnx] for the slower ONNX engine")
     from cvvdp_client.engines.native import NativeEngine
@@ -95,6 +95,49 @@ def _named(setup: Setup, warn: Warn) -> Engine | None:
     return _onnx(setup, device)
 
 
+def for_server(warn: Warn) -> list[Engine]:
+    """The device that the environment names, or else OpenCL on the best GPU, with the native engine behind it."""
+    from cvvdp_client.engines.opencl import devices
+
+    setup, device = Setup(), os.environ.get(SERVER_DEVICE) or "auto"
+    if not re.fullmatch(r"auto|gpu|cpu|opencl(:[0-9]+)?", device):
+        raise InputError(f"{SERVER_DEVICE} must be auto, gpu, cpu, opencl or opencl:N, not {device!r}")
+    if device.startswith("opencl"):
+        return [_opencl(setup, device)]
+    for gpu in devices.gpus() if device != "cpu" else []:
+        try:
+            return [_opencl(setup, f"opencl:{gpu.number}"), *([open_native(setup)] if has_native() else [])]
+        except EngineError as error:
+            warn(f"a GPU is passed over, because {error}")
+    if device == "gpu":
+        raise EngineError(f"{SERVER_DEVICE} is gpu, but no GPU works through OpenCL; check its driver")
+    return [open_native(setup)]
+
+
+def open_stream(
+    engines: Sequence[Engine],
+    plans: Sequence[Plan],
+    first: int,
+    heat: bool,
+    warn: Warn,
+    stack: ExitStack,
+    turn: Callable[[Engine], AbstractContextManager[Any]] = nullcontext,
+) -> tuple[Engine, Stream]:
+    """A stream on the first of the engines that has the memory. `stack` closes it, and ends its `turn`."""
+    engine, *others = engines
+    try:
+        with ExitStack() as held:
+            held.enter_context(turn(engine))
+            stream = held.enter_context(closing(engine.open(plans, first, heat, warn)))
+            stack.push(held.pop_all())
+            return engine, stream
+    except (EngineError, InputError) as error:
+        if not others:
+            raise
+        warn(f"scoring on the CPU, because {error}")
+    return open_stream(others, plans, first, heat, warn, stack, turn)
+
+
 class Engines:
     """The engine that a setup names, or else the one that should be fastest for each clip.
 
@@ -129,13 +172,13 @@ class Engines:
         on_cpu = self.usual.on_cpu and not (self._openers or self._gpus)
         return min(max(self._cores // (4 if on_cpu else 1), 1), 8)
 
-    def _gpu_for(self, plan: Plan, frames: int | None, warn: Warn) -> Engine | None:
-        """The best GPU that works, if this clip repays its start."""
+    def candidates(self, plan: Plan, frames: int | None, warn: Warn) -> list[Engine]:
+        """For a clip of about that many frames: the best GPU that works if it repays its start, and then `usual`."""
         seconds = (
             (frames or math.inf) * plan.height * plan.width / self._cores / _PIXELS_A_SECOND.get(self.usual.name, 1)
         )
         if not plan.history or seconds < _GPU_START:
-            return None
+            return [self.usual]
         with self._opening:
             while self._openers and not self._gpus:
                 try:
@@ -144,31 +187,11 @@ class Engines:
                     self._faults.append(str(error))
         for fault in self._faults:
             warn(f"a GPU is passed over, because {fault}")
-        return self._gpus[0] if self._gpus else None
+        return [*self._gpus, self.usual]
 
-    def sharing(self, plan: Plan, frames: int | None, warn: Warn) -> SharingEngine | None:
-        """The engine that `run` would choose, if it can share a reference."""
-        return self.usual if isinstance(self.usual, SharingEngine) and not self._gpu_for(plan, frames, warn) else None
-
-    def run(
-        self, plan: Plan, frames: int | None, pairs: Iterator[Pair], heat: bool, warn: Warn, stack: ExitStack
-    ) -> tuple[Engine, Outputs]:
-        """Start on a clip of about that many frames. `stack` ends the run."""
-
-        def start(engine: Engine) -> tuple[Engine, Outputs]:
-            with ExitStack() as held:
-                if not (engine.on_cpu or self._is_remote):
-                    held.enter_context(self._turn)  # --gpu-mem is the budget of one clip
-                outputs = held.enter_context(closing(engine.run(plan, pairs, heat, warn)))
-                stack.push(held.pop_all())
-            return engine, outputs
-
-        if gpu := self._gpu_for(plan, frames, warn):
-            try:
-                return start(gpu)
-            except EngineError as error:  # no pair has been taken yet
-                warn(f"scoring on the CPU, because {error}")
-        return start(self.usual)
+    def turn(self, engine: Engine) -> AbstractContextManager[Any]:
+        """Clips take turns on a local GPU, since --gpu-mem is the budget of one."""
+        return nullcontext() if engine.on_cpu or self._is_remote else self._turn
 
     def close(self) -> None:
         for engine in (self.usual, *self._gpus):

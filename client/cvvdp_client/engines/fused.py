@@ -1,37 +1,14 @@
-"""What the fused engines share: the constants that their kernels take, and a way to be handed frames."""
+"""The constants that the fused engines' kernels take."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import numpy as np
 
 from cvvdp_client.engines import graph_inputs
-from cvvdp_client.engines.base import Engine, Output
 from cvvdp_core import bands, contract, csf
 from cvvdp_core.calibration import EPSILON
-from cvvdp_core.coding import Decoding, Pair
+from cvvdp_core.coding import Decoding
 from cvvdp_core.plan import Plan
-
-
-class Stream(Protocol):
-    """One clip on a fused engine. One thread at a time uses it."""
-
-    def submit(self, pairs: Sequence[Pair], scored: bool) -> Callable[[], Output | None]:
-        """Start on the next frames, and give a function that waits for their output.
-
-        Frames that are not `scored` are the warm-up, and have no output. There must be `plan.history` of them ahead of
-        all others, or none, which leaves the history as zeros. The planes must stay unchanged until that function has
-        returned. Outputs are to be taken in order.
-        """
-
-    def close(self) -> None: ...
-
-
-class FusedEngine(Engine, Protocol):
-    """`run` pulls frames from an iterator. A server, whose frames come request by request, pushes them instead."""
-
-    def start(self, plan: Plan, heat: bool) -> Stream: ...
 
 
 def kernel_inputs(plan: Plan, first_frame: int = 0) -> dict[str, np.ndarray]:

@@ -3,25 +3,24 @@
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
-from itertools import groupby, islice
+from contextlib import suppress
+from itertools import groupby
 
 import numpy as np
 
 from cvvdp_client import _native
-from cvvdp_client.engines.base import Lineup, Output, Outputs, check_memory, joined, lineup_of
+from cvvdp_client.engines.base import FrameSet, Later, Output, check_memory
 from cvvdp_client.engines.fused import kernel_inputs
 from cvvdp_client.errors import EngineError
 from cvvdp_core import pooling
-from cvvdp_core.coding import Pair
+from cvvdp_core.coding import Frame
 from cvvdp_core.errors import Warn
 from cvvdp_core.plan import Plan
 
 _LEAST_ROWS = 48  # of a tile; its margins add 20
 _BUSY = 0.75  # the share of the threads that the finest level keeps busy; the rest decode, or have the coarser levels
-Later = Callable[[], dict[int, Output]]  # waits for a frame, and gives each test's output
 
 
 def _tile_size(plan: Plan, threads: int) -> tuple[int, int]:
@@ -33,76 +32,68 @@ def _tile_size(plan: Plan, threads: int) -> tuple[int, int]:
     return max(-(-plan.height // parts), _LEAST_ROWS), _native.TILE_WIDTH
 
 
+def _sides(frames: FrameSet) -> list[tuple[int, Frame]]:
+    """The kernels number the reference 0, and the tests from 1."""
+    return [(0, frames.ref), *((test + 1, frame) for test, frame in frames.tests.items())]
+
+
 class NativeStream:
-    """One reference and its tests on the engine's threads, with a few frames in flight.
+    """One reference and its tests on the engine's threads. Without a warm-up, the history is zeros."""
 
-    The kernels take a warm-up only at the start, and only a whole one. With none, the history is zeros.
-    """
-
-    def __init__(self, engine: "NativeEngine", clip: _native.Clip, plan: Plan, heat: bool) -> None:
-        self._engine, self._clip, self._history, self._heat = engine, clip, plan.history, heat
+    def __init__(self, engine: "NativeEngine", clip: _native.Clip, plan: Plan, first: int, heat: bool) -> None:
+        self._engine, self._clip, self._heat, self.depth = engine, clip, heat, engine.depth - 1
         self.sizes = [(-(-plan.height >> band), -(-plan.width >> band)) for band in range(plan.bands + 1)]
         self._pixels = np.prod(self.sizes, 1)[:, None]
-        self._position = 0
+        self._first, self._history, self._pushed = first, plan.history, 0
         self._flying: deque[_native.Pending] = deque()
 
-    def submit(self, pairs: Sequence[Pair], scored: bool) -> Callable[[], Output | None]:
-        """For a single test."""
-        lineups = [lineup_of(pair) for pair in pairs]
-        if not scored:
-            return self.warm_up(lineups).wait
-        frames = [self.score(lineup) for lineup in lineups]
-        return lambda: joined([later()[1] for later in frames])
-
-    def warm_up(self, lineups: Sequence[Lineup]) -> _native.Pending:
-        self._require(self._position + len(lineups) <= self._history)
+    def warm_up(self, frames: Sequence[FrameSet]) -> None:
+        if self._pushed or len(frames) != self._history:
+            raise ValueError(f"a warm-up must come first, and have {self._history} frames")
         entries = []
-        for side in lineups[0] if lineups else ():
-            position = self._position
+        for side in zip(*map(_sides, frames), strict=True):
+            position = self._first
             # Padding repeats a frame, which needs converting only once.
-            for _, run in groupby((lineup[side] for lineup in lineups if side in lineup), key=id):
+            for _, run in groupby(side, key=lambda entry: id(entry[1])):
                 same = list(run)
-                entries.append((side, same[0], position, len(same)))
+                entries.append((same[0][0], same[0][1], position, len(same)))
                 position += len(same)
-        self._position += len(lineups)
-        return self._started(self._clip.remember(entries))
+        if entries:
+            self._started(self._clip.remember(entries))
 
-    def score(self, lineup: Lineup, traces: Sequence[np.ndarray] = ()) -> Later:
+    def push(self, frames: FrameSet, traces: Sequence[np.ndarray] = ()) -> Later:
         """`traces` take the intermediate values of each band, as [height, TRACED, width]."""
-        self._position = self._position or self._history
-        self._require(self._position >= self._history)
-        self.make_room()
-        tests = list(lineup)[1:]
+        while len(self._flying) > self.depth:
+            self._flying.popleft().wait()
+        tests, position = list(frames.tests), self._first + self._history + self._pushed
         energy = np.empty((len(tests), len(self.sizes), 4))
         heats = [np.empty(self.sizes[0], np.float32) for _ in tests if self._heat]
-        pending = self._started(self._clip.score(self._position, list(lineup.items()), energy, heats, traces))
-        self._position += 1
+        pending = self._started(self._clip.score(position, _sides(frames), energy, heats, traces))
+        self._pushed += 1
 
         def outputs() -> dict[int, Output]:
-            pending.wait()
+            while pending in self._flying:  # a warm-up that has failed must not go unnoticed
+                self._flying.popleft().wait()
             features = pooling.spow(energy / self._pixels, 0.5).astype(np.float32).transpose(0, 2, 1)
             return {
-                side: Output(features[i, :, None], heats[i][None] if heats else None) for i, side in enumerate(tests)
+                test: Output(features[i, :, None], heats[i][None] if heats else None) for i, test in enumerate(tests)
             }
 
         return outputs
 
-    def make_room(self) -> None:
-        """Wait until another frame can start."""
-        while len(self._flying) >= self._engine.depth:
-            self._flying.popleft().wait()
+    def flush(self) -> None:
+        """Each frame has been started as it came."""
 
     def close(self) -> None:
-        self._flying.clear()
+        """Waits for the tasks, so that none outlives the stream."""
+        while self._flying:
+            with suppress(MemoryError):
+                self._flying.popleft().wait()
 
     def _started(self, pending: _native.Pending) -> _native.Pending:
         self._flying.append(pending)
         self._engine.lend_threads()
         return pending
-
-    def _require(self, in_order: bool) -> None:
-        if not in_order:
-            raise ValueError(f"a warm-up must come first, and have {self._history} frames")
 
 
 class NativeEngine:
@@ -131,34 +122,12 @@ class NativeEngine:
         each_side = 13 * plan.history + 9 * (self.depth if plan.history else 1) + 12
         return plan.height * plan.width * each_side * (1 + tests)
 
-    def start(self, plan: Plan, heat: bool) -> NativeStream:
-        return self._start([plan], heat)
-
-    def _start(self, plans: Sequence[Plan], heat: bool) -> NativeStream:
-        plan = plans[0]
-        check_memory(self, plan, extra=self.memory(plan, len(plans)) - self.memory(plan))
-        tile = self._tile or _tile_size(plan, self._threads)
-        clip = _native.Clip(self.workers, [kernel_inputs(each) for each in plans], self.instruction_set, *tile)
-        return NativeStream(self, clip, plan, heat)
-
-    def run(self, plan: Plan, pairs: Iterator[Pair], heat: bool, warn: Warn) -> Outputs:
-        with closing(self.run_together([plan], map(lineup_of, pairs), heat)) as outputs:
-            yield from (each[1] for each in outputs)
-
-    def run_together(
-        self, plans: Sequence[Plan], lineups: Iterator[Lineup], heat: bool
-    ) -> Generator[dict[int, Output], None, None]:
-        frames: deque[Later] = deque()
-        with closing(self._start(plans, heat)) as stream, ExitStack() as stack:
-            stack.callback(frames.clear)  # which waits for their tasks, so that none outlives the run
-            if plans[0].history:
-                stream.warm_up(list(islice(lineups, plans[0].history)))
-            for lineup in lineups:
-                frames.append(stream.score(lineup))
-                if len(frames) > self.depth:
-                    yield frames.popleft()()  # only now, so that the threads have work meanwhile
-                stream.make_room()  # before the next frames are taken, or each decoder would need one more
-            yield from (later() for later in frames)
+    def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> NativeStream:
+        check_memory(self, plans[0], len(plans))
+        inputs, tile = [kernel_inputs(plan, first) for plan in plans], self._tile or _tile_size(plans[0], self._threads)
+        return NativeStream(
+            self, _native.Clip(self.workers, inputs, self.instruction_set, *tile), plans[0], first, heat
+        )
 
     def close(self) -> None:
         self._pool.shutdown()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvvdp_client.engines import probe
-from cvvdp_client.engines.base import Engine
+from cvvdp_client.engines.base import Engine, score_pairs
 from cvvdp_client.errors import EngineError
 from cvvdp_core import pooling
 from cvvdp_core.calibration import DEFAULT
@@ -23,9 +23,9 @@ def require_right(engine: Engine) -> float:
     test, ref = ([tuple(np.moveaxis(frame, 2, 0).copy()) for frame in side] for side in probe.built_in_pair())
     coding = Coding(len(ref[0][0]), len(ref[0][0][0]), bits=8)
     plan, pairs = make_plan(coding, coding, PRESETS["standard_fhd"], 30), list(zip(test, ref, strict=True))
-    outputs = engine.run(plan, iter(pairs[:1] * plan.history + pairs), False, lambda _: None)
+    features = score_pairs(engine, plan, pairs[:1] * plan.history + pairs).features
     with np.errstate(invalid="ignore"):
-        jod = float(pooling.jod(np.concatenate([output.features for output in outputs], 1).astype(float), DEFAULT))
+        jod = float(pooling.jod(features.astype(float), DEFAULT))
     if not abs(jod - probe.PINNED_JOD) <= TOLERANCE:
         raise WrongScore(
             f"the {engine.name} engine on {engine.device} scores the built-in pair wrongly: "

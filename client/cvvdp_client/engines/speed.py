@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cvvdp_client.engines.base import Engine
+from cvvdp_client.engines.base import Engine, score_pairs
 from cvvdp_core.coding import Coding, Pair
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import PRESETS
@@ -46,7 +46,7 @@ def frames_per_second(engine: Engine) -> float:
     """A first, short clip loads what the engine needs. The second is timed from its first scored frame."""
     plan, pictures = make_plan(_CODING, _CODING, PRESETS["standard_fhd"], 30), _pictures()
     warm_up, start = pictures[:1] * plan.history, 0.0
-    list(engine.run(plan, iter(warm_up + pictures[:1]), False, lambda _: None))
+    score_pairs(engine, plan, warm_up + pictures[:1])
 
     def pairs() -> Iterator[Pair]:
         nonlocal start
@@ -57,5 +57,5 @@ def frames_per_second(engine: Engine) -> float:
             if time.perf_counter() - start > _SECONDS:
                 return
 
-    frames = sum(output.features.shape[1] for output in engine.run(plan, pairs(), False, lambda _: None))
+    frames = score_pairs(engine, plan, pairs()).features.shape[1]
     return frames / (time.perf_counter() - start)

@@ -6,10 +6,11 @@ from typing import Any
 
 import triton_python_backend_utils as triton
 
+from cvvdp_client.engines import choice
 from cvvdp_client.errors import EngineError, one_line
 from cvvdp_client.hosting.checks import Refused, Tensors
-from cvvdp_client.hosting.engines import HostedEngines, describe
 from cvvdp_client.hosting.sequences import Request, Sequences
+from cvvdp_client.hosting.state import describe
 from cvvdp_core import contract
 
 
@@ -17,9 +18,9 @@ class TritonPythonModel:
     def initialize(self, args: dict[str, str]) -> None:
         batching = json.loads(args["model_config"])["sequence_batching"]
         slots, idle = batching["oldest"]["max_candidate_sequences"], batching["max_sequence_idle_microseconds"]
-        self._engines = HostedEngines(triton.Logger.log_warn)
-        self._sequences = Sequences(self._engines, int(slots), int(idle) / 1e6)
-        triton.Logger.log_info(f"{contract.FUSED} scores with the {describe(self._engines.engines[0])}")
+        self._engines = choice.for_server(triton.Logger.log_warn)
+        self._sequences = Sequences(self._engines, int(slots), int(idle) / 1e6, triton.Logger.log_warn)
+        triton.Logger.log_info(f"{contract.FUSED} scores with the {describe(self._engines[0])}")
 
     def execute(self, requests: list[Any]) -> None:
         for request in requests:
@@ -37,7 +38,8 @@ class TritonPythonModel:
 
     def finalize(self) -> None:
         self._sequences.close()
-        self._engines.close()
+        for engine in self._engines:
+            engine.close()
 
 
 def _response(outcome: Tensors | Exception, wanted: set[str]) -> Any:

@@ -3,18 +3,21 @@
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import NamedTuple
 
+from cvvdp_client.engines.base import Engine
 from cvvdp_client.errors import EngineError
 from cvvdp_client.hosting import checks
 from cvvdp_client.hosting.checks import Refused, Tensors
-from cvvdp_client.hosting.clip import Clip
-from cvvdp_client.hosting.engines import HostedEngines
+from cvvdp_client.hosting.state import SequenceState
+from cvvdp_core.errors import Warn
 
 _HELD = 4  # requests in the model at once. The others wait in Triton's queue, where its metrics count them.
 _AHEAD = 3  # blocks of one clip that its engine is given before the oldest is answered
 Reply = Callable[[Tensors | Exception], None]
+NewState = Callable[[Tensors], SequenceState]  # from the first request
 
 
 class Request(NamedTuple):
@@ -29,12 +32,12 @@ class Request(NamedTuple):
 class _Sequence(threading.Thread):
     """The only thread that touches its clip, since an engine's stream is not made to be shared."""
 
-    def __init__(self, engines: HostedEngines, idle: float, on_idle: Callable[["_Sequence"], None]) -> None:
+    def __init__(self, new_state: NewState, idle: float, on_idle: Callable[["_Sequence"], None]) -> None:
         super().__init__(daemon=True)
-        self._engines, self._idle, self._on_idle = engines, idle, on_idle
+        self._new_state, self._idle, self._on_idle = new_state, idle, on_idle
         self.inbox: queue.SimpleQueue[Request | None] = queue.SimpleQueue()  # None ends it
         self._open: deque[tuple[Reply, Callable[[], Tensors]]] = deque()
-        self._clip: Clip | None = None
+        self._state: SequenceState | None = None
         self._failure: str | None = None
         self.start()
 
@@ -67,8 +70,8 @@ class _Sequence(threading.Thread):
         checks.check_contract(request.tensors)
         if len(request.tensors) == 1:  # it only keeps the sequence alive, or ends it
             return dict
-        self._clip = self._clip or Clip(self._engines, request.tensors)
-        return self._clip.submit(request.tensors, request.wanted)
+        self._state = self._state or self._new_state(request.tensors)
+        return self._state.submit(request.tensors, request.wanted)
 
     def _answer_oldest(self) -> None:
         reply, outputs = self._open.popleft()
@@ -95,16 +98,16 @@ class _Sequence(threading.Thread):
         self._free()
 
     def _free(self) -> None:
-        clip, self._clip = self._clip, None
-        if clip:
-            clip.close()
+        state, self._state = self._state, None
+        if state:
+            state.close()
 
 
 class Sequences:
     """Triton does not tell a model when it gives a dead client's slot away, so this keeps the idle limit too."""
 
-    def __init__(self, engines: HostedEngines, slots: int, idle: float) -> None:
-        self._engines, self._idle = engines, idle
+    def __init__(self, engines: Sequence[Engine], slots: int, idle: float, warn: Warn) -> None:
+        self._new_state, self._idle = partial(SequenceState, engines, warn=warn), idle
         self._most = 2 * slots  # A broken connection can lose its slot at once, and its clip stays until it is idle.
         self._running: dict[int | str, _Sequence] = {}  # the one that was heard from longest ago is first
         self._lock = threading.Lock()
@@ -126,7 +129,7 @@ class Sequences:
                 self._end(request.sequence)
                 if len(self._running) == self._most:
                     self._end(next(iter(self._running)))
-                self._running[request.sequence] = _Sequence(self._engines, self._idle, self._expire)
+                self._running[request.sequence] = _Sequence(self._new_state, self._idle, self._expire)
             if sequence := self._running.pop(request.sequence, None):
                 self._running[request.sequence] = sequence
                 sequence.inbox.put(request._replace(reply=answer))

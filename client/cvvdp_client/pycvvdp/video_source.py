@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from cvvdp_client.errors import InputError, naming_keywords
-from cvvdp_client.media.clip import Reading
-from cvvdp_client.media.signals import signal
+from cvvdp_client.options import Options
+from cvvdp_client.pixels.signals import signal
 from cvvdp_client.pycvvdp.changes import Checked, plain
 from cvvdp_client.pycvvdp.display_model import as_photometry, checked_resolution
 from cvvdp_client.pycvvdp.tensors import unsigned
+from cvvdp_client.resolving.resolve import resolve_side
+from cvvdp_client.scoring.opening import source_of
+from cvvdp_client.scoring.preparing import Preparer
 from cvvdp_core.config import ConfigPaths
 from cvvdp_core.limits import MAX_FPS, checked_number
 
@@ -112,15 +115,16 @@ def reshuffle_dims(T: Any, in_dims: str, out_dims: str) -> Any:
 
 def load_image_as_array(imgfile: str | os.PathLike[str]) -> np.ndarray:
     """[height, width, 3], or [height, width, 1] if it is grey; uint8, uint16 or float32, as its depth needs."""
-    from cvvdp_client.media.files import open_file
-
-    with naming_keywords():
-        clip = open_file(os.fsdecode(imgfile), Reading(warnings.warn))
-        with closing(clip.frames):
-            if clip.count != 1:
-                raise InputError(f"{clip.name} is not a single image; video_source_file reads video")
-            picture = signal(next(clip.frames).planes, clip.coding)
-    if bits := clip.coding.bits:
+    options = Options()
+    with naming_keywords(imgfile), closing(source_of(os.fsdecode(imgfile), 0, options)) as source:
+        if (facts := source.probe()).count != 1:
+            raise InputError(f"{facts.name} is not a single image; video_source_file reads video")
+        side = resolve_side(facts, 0, options, warnings.warn)
+        prepared = Preparer(side)(next(source.frames()))
+    for text in (*source.warnings, *prepared.warnings):
+        warnings.warn(text, stacklevel=2)
+    picture = signal(prepared.planes, side.coding)
+    if bits := side.coding.bits:
         dtype = np.uint8 if bits <= 8 else np.uint16
         picture = (picture.clip(0, 1) * np.iinfo(dtype).max).round().astype(dtype)
-    return np.ascontiguousarray(picture[..., : 1 if clip.is_grey else 3])
+    return np.ascontiguousarray(picture[..., : 1 if facts.is_grey else 3])

@@ -100,5 +100,5 @@ class vq_metric(Checked):
                 error.args = (str(error).replace("`fps`", "`frames_per_second`"),)
             raise
         for text in dict.fromkeys(text for result in results for text in result.warnings):
-            warnings.warn(in_keywords(text), stacklevel=3)
+            warnings.warn(in_keywords(text, source._sides), stacklevel=3)
         return results

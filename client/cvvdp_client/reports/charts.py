@@ -12,7 +12,7 @@ import numpy as np
 from cvvdp_client.batch.rungs import Rung, curve
 from cvvdp_client.reports.markup import escape, picture
 from cvvdp_client.reports.table import kilobits
-from cvvdp_client.scoring.run import Outcome
+from cvvdp_client.result import Result
 from cvvdp_client.visuals import distogram
 from cvvdp_client.visuals.encoding import image_bytes
 from cvvdp_core.calibration import CHANNELS
@@ -149,14 +149,14 @@ def colour_scale(colours: Sequence[Sequence[float]], top: str) -> str:
     return f'<span class="scale">0<i style="background: linear-gradient(to right, {stops})"></i>{top}</span>'
 
 
-def distogram_panels(outcome: Outcome) -> str:
+def distogram_panels(result: Result) -> str:
     """For each channel, a picture with one pixel for each band and stretch of time."""
     from matplotlib import colormaps
 
-    result, colours = outcome.result, colormaps[distogram.COLOURS]
-    values, firsts = distogram.columns(outcome.breakdown, _COLUMNS)
+    colours = colormaps[distogram.COLOURS]
+    values, firsts = distogram.columns(result._breakdown, _COLUMNS)
     top, bands = max(float(values.max()), 0.01), distogram.band_labels(result.frequencies)
-    x = _Axis([0, result.frames / (result.fps or 1)], 0, margin=0)
+    x = _Axis([(result.first_frame + end) / (result.fps or 1) for end in (0, result.frames)], 0, margin=0)
     labels = "".join(f"<span>{label}</span>" for label in bands)
     panels = []
     for name, plane in zip(CHANNELS, values, strict=False):

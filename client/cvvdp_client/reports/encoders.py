@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from cvvdp_client.batch.encoders import Contest, Encoder, Rows
+from cvvdp_client.batch.encoders import Encoder, EncoderComparison, Rows
 from cvvdp_client.batch.ladders import LEAST_RATES, Ladder
 from cvvdp_client.batch.reasons import Cause
 from cvvdp_client.batch.rungs import Rung, dropped
@@ -28,29 +28,29 @@ def obstacle(ladder: Ladder, encoder: str, anchor: str) -> str | None:
     return "; ".join(wording.sentences(ladder.reasons)) or None
 
 
-def headline(contest: Contest, encoder: Encoder) -> str:
+def headline(comparison: EncoderComparison, encoder: Encoder) -> str:
     if (rate := encoder.mean_bd_rate) is None:
-        return f"{encoder.name} could not be compared with {contest.anchor}."
+        return f"{encoder.name} could not be compared with {comparison.anchor}."
     compared, groups = len(encoder.compared), len(encoder.ladders)
     share = f"{compared} of {groups}" if compared < groups else str(groups)
-    caveat = " See the warnings." * bool(_warnings(contest, encoder))
+    caveat = " See the warnings." * bool(_warnings(comparison, encoder))
     return (
-        f"{encoder.name} needs {abs(rate):.1f}% {'fewer' if rate < 0 else 'more'} bits than {contest.anchor} "
-        f"for the same {heading(contest.metric)}" + (f", as the mean of {share} groups." if groups > 1 else ".")
+        f"{encoder.name} needs {abs(rate):.1f}% {'fewer' if rate < 0 else 'more'} bits than {comparison.anchor} "
+        f"for the same {heading(comparison.metric)}" + (f", as the mean of {share} groups." if groups > 1 else ".")
     ) + caveat
 
 
-def _sides(contest: Contest, encoder: Encoder) -> list[tuple[str, Rows]]:
-    return [(encoder.name, encoder.rows), (contest.anchor, encoder.anchor_rows)]
+def _sides(comparison: EncoderComparison, encoder: Encoder) -> list[tuple[str, Rows]]:
+    return [(encoder.name, encoder.rows), (comparison.anchor, encoder.anchor_rows)]
 
 
-def _warnings(contest: Contest, encoder: Encoder) -> list[str]:
+def _warnings(comparison: EncoderComparison, encoder: Encoder) -> list[str]:
     found = [
         f"{encoder.name}, group {ladder.group}: {warning}"
         for ladder in encoder.ladders
-        for warning in wording.warnings(ladder, encoder.name, contest.anchor)
+        for warning in wording.warnings(ladder, encoder.name, comparison.anchor)
     ]
-    for side, side_rows in _sides(contest, encoder):
+    for side, side_rows in _sides(comparison, encoder):
         names = defaultdict(list)
         for name, reason in side_rows.left_out.items():
             if reason.cause != Cause.GROUP_UNSCORABLE:  # that group has an error of its own
@@ -59,39 +59,39 @@ def _warnings(contest: Contest, encoder: Encoder) -> list[str]:
     return found
 
 
-def warnings(contest: Contest) -> list[str]:
+def warnings(comparison: EncoderComparison) -> list[str]:
     """The BD-rates that may mislead, and the rows that are in none."""
-    return list(dict.fromkeys(line for encoder in contest.encoders for line in _warnings(contest, encoder)))
+    return list(dict.fromkeys(line for encoder in comparison.encoders for line in _warnings(comparison, encoder)))
 
 
-def account(contest: Contest) -> str:
+def account(comparison: EncoderComparison) -> str:
     """How many rows of each file are in a BD-rate."""
 
     def counts(encoder: Encoder) -> str:
-        sides = _sides(contest, encoder)
+        sides = _sides(comparison, encoder)
         return " and ".join(f"{r.counted} of {r.counted + len(r.left_out)} in {side}" for side, r in sides)
 
-    return f"Rows counted: {'; '.join(map(counts, contest.encoders))}."
+    return f"Rows counted: {'; '.join(map(counts, comparison.encoders))}."
 
 
-def notes(contest: Contest) -> list[str]:
+def notes(comparison: EncoderComparison) -> list[str]:
     """About each group: why it has no BD-rate, or what its BD-rate leaves out."""
     found = (
         f"{ladder.group}: {note}"
-        for encoder in contest.encoders
+        for encoder in comparison.encoders
         for ladder in encoder.ladders
         for note in (
-            obstacle(ladder, encoder.name, contest.anchor),
-            *wording.remarks(ladder, encoder.name, contest.anchor),
+            obstacle(ladder, encoder.name, comparison.anchor),
+            *wording.remarks(ladder, encoder.name, comparison.anchor),
         )
         if note
     )
     return list(dict.fromkeys(found))
 
 
-def rows(contest: Contest) -> list[list[str]]:
+def rows(comparison: EncoderComparison) -> list[list[str]]:
     """A heading; then for each encoder its groups and, if there are several, their mean."""
-    name, places = heading(contest.metric), digits(contest.metric)
+    name, places = heading(comparison.metric), digits(comparison.metric)
 
     def cells(rate: float | None, quality: float | None, span: tuple[float, float] | None = None) -> list[str]:
         return [
@@ -101,7 +101,7 @@ def rows(contest: Contest) -> list[list[str]]:
         ]
 
     def each() -> Iterator[list[str]]:
-        for encoder in contest.encoders:
+        for encoder in comparison.encoders:
             for ladder in encoder.ladders:
                 yield [encoder.name, ladder.group, *cells(*ladder.deltas or (None, None))]
             if len(encoder.ladders) > 1:
@@ -110,34 +110,34 @@ def rows(contest: Contest) -> list[list[str]]:
     return [["encoder", "group", "BD-rate", f"BD-{name}", f"{name} compared"], *each()]
 
 
-def terminal(contest: Contest, brief: bool) -> str:
-    table = [] if brief else [text.columns(rows(contest), 2), "", text.printable(account(contest))]
-    lines = [*notes(contest), *(headline(contest, encoder) for encoder in contest.encoders)]
+def terminal(comparison: EncoderComparison, brief: bool) -> str:
+    table = [] if brief else [text.columns(rows(comparison), 2), "", text.printable(account(comparison))]
+    lines = [*notes(comparison), *(headline(comparison, encoder) for encoder in comparison.encoders)]
     return "\n".join([*table, *map(text.printable, lines)])
 
 
-def markdown(contest: Contest) -> str:
+def markdown(comparison: EncoderComparison) -> str:
     parts = [
-        f"### ColorVideoVDP BD-rate against {text.markdown_text(contest.anchor)}",
-        *(text.markdown_text(headline(contest, encoder)) for encoder in contest.encoders),
-        "\n".join(f"- **Warning:** {text.markdown_text(warning)}" for warning in warnings(contest)),
-        text.markdown_table(rows(contest), 2),
-        text.markdown_text(account(contest)),
-        "\n".join(f"- {text.markdown_text(note)}" for note in notes(contest)),
+        f"### ColorVideoVDP BD-rate against {text.markdown_text(comparison.anchor)}",
+        *(text.markdown_text(headline(comparison, encoder)) for encoder in comparison.encoders),
+        "\n".join(f"- **Warning:** {text.markdown_text(warning)}" for warning in warnings(comparison)),
+        text.markdown_table(rows(comparison), 2),
+        text.markdown_text(account(comparison)),
+        "\n".join(f"- {text.markdown_text(note)}" for note in notes(comparison)),
     ]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
-def _quality_key(contest: Contest) -> str:
-    return "bd_jod" if contest.metric == JOD else "bd_quality"
+def _quality_key(comparison: EncoderComparison) -> str:
+    return "bd_jod" if comparison.metric == JOD else "bd_quality"
 
 
-def csv_table(contest: Contest) -> str:
+def csv_table(comparison: EncoderComparison) -> str:
     """A row for each group of each encoder, for their mean, and for each row left out. `kind` tells them apart."""
-    key = _quality_key(contest)
+    key = _quality_key(comparison)
     table: list[dict[str, Any]] = []
-    for encoder in contest.encoders:
-        same = {"encoder": encoder.name, "anchor": contest.anchor, "metric": contest.metric}
+    for encoder in comparison.encoders:
+        same = {"encoder": encoder.name, "anchor": comparison.anchor, "metric": comparison.metric}
         for ladder in encoder.ladders:
             rate, quality, (low, high) = ladder.deltas or (None, None, (None, None))
             table.append(
@@ -145,14 +145,14 @@ def csv_table(contest: Contest) -> str:
                 | {"kind": "group", "group": ladder.group, "bd_rate": rate, key: quality, "low": low, "high": high}
                 | {
                     "dropped": "; ".join(dropped(ladder.rungs)),
-                    "reason": obstacle(ladder, encoder.name, contest.anchor),
+                    "reason": obstacle(ladder, encoder.name, comparison.anchor),
                 }
-                | {"warnings": "; ".join(wording.warnings(ladder, encoder.name, contest.anchor))}
+                | {"warnings": "; ".join(wording.warnings(ladder, encoder.name, comparison.anchor))}
             )
         table.append(same | {"kind": "mean", "bd_rate": encoder.mean_bd_rate, key: encoder.mean_bd_quality})
         table += [
             same | {"kind": "left_out", "row": name, "row_of": side, "reason": wording.sentence(reason)}
-            for side, side_rows in _sides(contest, encoder)
+            for side, side_rows in _sides(comparison, encoder)
             for name, reason in side_rows.left_out.items()
         ]
     head = ["encoder", "group", "bd_rate", key, "low", "high", "anchor", "metric", "kind", "dropped", "reason"]
@@ -160,8 +160,8 @@ def csv_table(contest: Contest) -> str:
     return text.spreadsheet([head, *([row.get(name) for name in head] for row in table)])
 
 
-def json_text(contest: Contest) -> str:
-    key = _quality_key(contest)
+def json_text(comparison: EncoderComparison) -> str:
+    key = _quality_key(comparison)
 
     def rungs(side: list[Rung]) -> list[dict[str, Any]]:
         return [rung._asdict() for rung in side]
@@ -174,9 +174,9 @@ def json_text(contest: Contest) -> str:
         return {
             "group": ladder.group,
             **dict(zip(("bd_rate", key, "range"), ladder.deltas or (None,) * 3, strict=True)),
-            "reason": obstacle(ladder, encoder, contest.anchor),
+            "reason": obstacle(ladder, encoder, comparison.anchor),
             "overlap": ladder.overlap,
-            "warnings": wording.warnings(ladder, encoder, contest.anchor),
+            "warnings": wording.warnings(ladder, encoder, comparison.anchor),
             "by_file_size": ladder.by_file_size,
             "dropped": dropped(ladder.rungs),
             "anchor_dropped": dropped(ladder.baseline_rungs),
@@ -193,7 +193,7 @@ def json_text(contest: Contest) -> str:
             "rows": counted(encoder.rows),
             "anchor_rows": counted(encoder.anchor_rows),
         }
-        for encoder in contest.encoders
+        for encoder in comparison.encoders
     ]
-    document = {"schema": SCHEMA, "anchor": contest.anchor, "metric": contest.metric, "encoders": encoders}
+    document = {"schema": SCHEMA, "anchor": comparison.anchor, "metric": comparison.metric, "encoders": encoders}
     return json.dumps(document, allow_nan=False) + "\n"

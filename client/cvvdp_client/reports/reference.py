@@ -27,7 +27,7 @@ def values(result: Result) -> dict[str, float]:
 
 
 def score_line(metric: str, value: float) -> str:
-    label, unit, _ = METRICS[metric]
+    label, unit, *_ = METRICS[metric]
     return f"{label}={value:.4f}" + f" [{unit}]" * bool(unit)
 
 

@@ -4,12 +4,12 @@ from statistics import NormalDist
 
 from PIL import Image
 
-from cvvdp_client.media.timing import timestamp
 from cvvdp_client.reports import charts, markup
-from cvvdp_client.reports.diagnosis import diagnosis
+from cvvdp_client.reports.diagnosis import diagnosis, from_frame
+from cvvdp_client.reports.text import timestamp
+from cvvdp_client.result import Result
 from cvvdp_client.scoring.breakdown import filter_delay
 from cvvdp_client.scoring.metrics import METRICS
-from cvvdp_client.scoring.run import Outcome
 from cvvdp_client.visuals.encoding import image_bytes, png_bytes, to_bytes
 from cvvdp_client.visuals.heatmap import SCALES
 from cvvdp_client.visuals.worst import Still, WorstFrames, scale_for
@@ -66,9 +66,9 @@ def _lag(fps: float | None) -> str:
     )
 
 
-def evidence(outcome: Outcome, worst: WorstFrames, level: int = 2) -> str:
+def evidence(result: Result, worst: WorstFrames, level: int = 2) -> str:
     """The worst frames and the distogram, under headings of that level."""
-    result, scale = outcome.result, scale_for(outcome.result.jod)
+    scale = scale_for(result.jod)
     top, colours = SCALES[scale]
     is_hdr = result.viewing["eotf"] in ("PQ", "HLG")
     return (
@@ -81,16 +81,15 @@ def evidence(outcome: Outcome, worst: WorstFrames, level: int = 2) -> str:
         f'<h{level}>Distogram</h{level}><p class="note">The error of each band{" in each frame" * bool(result.fps)}. '
         f"Use it to compare cells. As in cvvdp, a cell is multiplied by the {len(result.features)} channels before it "
         f"is put on the JOD scale, and is not pooled, so it can far exceed the {10 - result.jod:.2f} JOD that the "
-        f"{'clip' if result.fps else 'image'} loses.</p>{charts.distogram_panels(outcome)}"
+        f"{'clip' if result.fps else 'image'} loses.</p>{charts.distogram_panels(result)}"
     )
 
 
-def score_page(outcome: Outcome, worst: WorstFrames) -> str:
-    result, breakdown = outcome
+def score_page(result: Result, worst: WorstFrames) -> str:
     viewing = result.viewing
-    length = f"{result.frames} frames at {result.fps:.5g} per second" if result.fps else "one image"
+    length = f"{result.frames} frames at {result.fps:.5g} per second{from_frame(result)}" if result.fps else "one image"
     parts = [
-        f"<h1>{result.jod:.2f} JOD</h1><p>{_meaning(result.jod)}</p><p>{markup.escape(diagnosis(outcome))}</p>",
+        f"<h1>{result.jod:.2f} JOD</h1><p>{_meaning(result.jod)}</p><p>{markup.escape(diagnosis(result))}</p>",
         markup.facts(
             {"Test": result.test, "Reference": result.ref, "Content": f"{result.width}×{result.height}, {length}"}
             | {METRICS[name].label: f"{value:.4f} {METRICS[name].unit}" for name, value in result.metrics.items()}
@@ -102,7 +101,7 @@ def score_page(outcome: Outcome, worst: WorstFrames) -> str:
         parts += [
             '<h2>Quality over time</h2><p class="note">A diagnostic: the score is not the mean of this curve. ',
             f"Of the frames, {low}.</p>",
-            charts.timeline([("", breakdown.timeline(1500))], result.fps),
+            charts.timeline([("", result._breakdown.timeline(1500))], result.fps),
         ]
     conditions = {
         "Display": f"{result.display} ({viewing['eotf']})",
@@ -110,5 +109,5 @@ def score_page(outcome: Outcome, worst: WorstFrames) -> str:
         "Light": "peak {peak:.5g}, black {black:.4g}, reflected {reflected:.4g} cd/m²".format(**viewing),
         "To quote": result.report_line,
     }
-    parts += [evidence(outcome, worst), "<h2>Viewing conditions</h2>", markup.facts(conditions)]
+    parts += [evidence(result, worst), "<h2>Viewing conditions</h2>", markup.facts(conditions)]
     return markup.page(f"{result.jod:.2f} JOD: {result.test}", "".join(parts))

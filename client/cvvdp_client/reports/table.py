@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from cvvdp_client.batch.gate import Entry
-from cvvdp_client.media.timing import timestamp
+from cvvdp_client.reports.text import timestamp
 from cvvdp_client.scoring.metrics import METRICS, heading
 
 

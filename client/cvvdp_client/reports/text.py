@@ -57,3 +57,12 @@ def markdown_table(rows: Sequence[Sequence[str]], names: int) -> str:
     head, *body = ([*map(markdown_text, row[:names]), *row[names:]] for row in rows)
     rule = ["---"] * names + ["---:"] * (len(head) - names)
     return "\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *body))
+
+
+def timestamp(seconds: float) -> str:
+    """
+    >>> timestamp(1.5), timestamp(3725.25)
+    ('0:01.50', '1:02:05.25')
+    """
+    minutes, hundredths = divmod(round(seconds * 100), 6000)
+    return (f"{minutes // 60}:{minutes % 60:02d}" if minutes >= 60 else str(minutes)) + f":{hundredths / 100:05.2f}"

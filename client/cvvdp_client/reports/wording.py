@@ -11,7 +11,7 @@ from cvvdp_client.batch.ladders import LEAST_OVERLAP, LEAST_RATES, Ladder
 from cvvdp_client.batch.reasons import Cause, Reason, Standing
 from cvvdp_client.batch.rungs import dropped, suspects
 from cvvdp_client.errors import flag
-from cvvdp_client.media.timing import timestamp
+from cvvdp_client.reports.text import timestamp
 
 _SENTENCES = {
     Cause.ERROR: "{}",

@@ -1,1 +1,1 @@
-"""One comparison from end to end: its Plan, its run on an engine, and where its error lies."""
+"""The third and fourth steps: `stream.py` scores a range of frames, and `pool.py` makes a Result of the Parts."""

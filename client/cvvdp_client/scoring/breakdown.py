@@ -33,6 +33,7 @@ class Breakdown(NamedTuple):
     fps: float | None
     calibration: Calibration
     metrics: Mapping[str, np.ndarray] = {}  # each frame's value of the other metrics
+    first: int = 0  # the first frame's number in the title
 
     def jod(self) -> float:
         return float(pooling.jod(self.features.astype(float), self.calibration))
@@ -51,7 +52,7 @@ class Breakdown(NamedTuple):
         """Up to `most` points [seconds, JOD] for a chart, each the worst frame of its stretch."""
         jods = self.window_jods(1)
         frames = [int(part[jods[part].argmin()]) for part in np.array_split(range(len(jods)), min(most, len(jods)))]
-        return [[round(frame / (self.fps or 1), 4), round(float(jods[frame]), 4)] for frame in frames]
+        return [[round((self.first + frame) / (self.fps or 1), 4), round(float(jods[frame]), 4)] for frame in frames]
 
     def cells(self) -> np.ndarray:
         """The distogram: 10 − JOD(n · w_c · v[c, b] · feature), [channel, frame, band], with n channels."""
@@ -71,7 +72,7 @@ class Breakdown(NamedTuple):
 
     def frame_table(self) -> FrameTable:
         """For every frame: its time, its JOD, each channel's share of its error, and the other metrics."""
-        frames = np.arange(self.features.shape[1])
+        frames = self.first + np.arange(self.features.shape[1])
         shares = _split(self._channel_errors()[1], self.calibration.beta_tch, 0)
         columns = {"frame": frames, "time": frames / (self.fps or 1), "jod": self.window_jods(1)}
         columns |= dict(zip(CHANNELS, shares, strict=False)) | dict(self.metrics)

@@ -1,19 +1,17 @@
-"""One test on its way from its source to its result."""
+"""One test on its way from its source to its Part."""
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from typing import NamedTuple
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
 from cvvdp_client.engines.base import Engine, Output
-from cvvdp_client.errors import EngineError
-from cvvdp_client.media.opening import Source
-from cvvdp_client.result import Result, viewing_conditions
-from cvvdp_client.scoring.breakdown import Breakdown
-from cvvdp_client.scoring.comparison import Comparison, Observer
+from cvvdp_client.errors import EngineError, release
+from cvvdp_client.resolving.job import Job
 from cvvdp_client.scoring.metrics.meters import Meters
+from cvvdp_client.scoring.observer import Observer
+from cvvdp_client.scoring.pool import Part, checksum
+from cvvdp_client.sources.source import Input, Source
 from cvvdp_core.coding import Pair
 from cvvdp_core.errors import Warn
 
@@ -21,39 +19,27 @@ OnProgress = Callable[[int, int | None], None]  # takes the frames scored and th
 _NO_HEAT = np.empty((0, 0), np.float32)
 
 
-class Request(NamedTuple):
-    """A test, and who follows its scoring."""
-
-    test: Source
-    observers: Sequence[Observer] = ()
-    on_warning: Warn | None = None
-    on_progress: OnProgress | None = None
-
-
-class Outcome(NamedTuple):
-    result: Result
-    breakdown: Breakdown
-
-
 class Run:
-    """The steps are `start`, then `pairs` for the engine and `take` for each of its outputs, then `finish`."""
+    """A test, and who follows its scoring. It ends with a Part or an error, and the error spoils no other test."""
 
-    def __init__(self, request: Request, notes: Sequence[str], metrics: Sequence[str], threads: int) -> None:
-        self.test, observers, self._on_warning, self._on_progress = request
-        self._meters = Meters(metrics, threads) if metrics else None
-        self._observers = [*observers, self._meters] if self._meters else observers
-        self.needs_heat = any(observer.needs_heat for observer in observers)
-        self.memory = sum(observer.memory for observer in self._observers)  # bytes for each pixel
+    source: Source  # the Session sets these two
+    job: Job
+
+    def __init__(
+        self,
+        test: Input,
+        observers: Sequence[Observer] = (),
+        on_warning: Warn | None = None,
+        on_progress: OnProgress | None = None,
+    ) -> None:
+        self.test, self.observers, self._on_warning, self._on_progress = test, list(observers), on_warning, on_progress
+        self.meters: Meters | None = None
+        self.stack = ExitStack()  # of all that is open for this test alone
+        self.outcome: Part | Exception | None = None
+        self.features: list[np.ndarray] = []
+        self.next_pair: Pair | None = None  # the one after the range, if the title goes on
         self._warnings: dict[str, None] = {}
-        self._in_flight: deque[Pair] = deque()
-        self._scored: list[np.ndarray] = []
-        for note in notes:
-            self.warn(note)
-
-    @property
-    def has_begun(self) -> bool:
-        """Until a frame is scored, it may start again."""
-        return bool(self._scored)
+        self._first_checksum: int | None = None
 
     def warn(self, text: str) -> None:
         if text not in self._warnings:
@@ -61,57 +47,50 @@ class Run:
             if self._on_warning:
                 self._on_warning(text)
 
-    def start(self, comparison: Comparison, stack: ExitStack) -> None:
-        stack.callback(self._in_flight.clear)
-        for observer in self._observers:
-            observer.start(comparison, stack)
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """An error in the block ends this test, and goes no further."""
+        try:
+            yield
+        except Exception as error:
+            self.fail(error)
 
-    def pairs(self, comparison: Comparison) -> Iterator[Pair]:
-        def noted() -> Iterator[Pair]:
-            for pair in comparison.pairs:
-                self._in_flight.append(pair if self._observers else ((), ()))
-                yield pair
+    def fail(self, error: Exception) -> None:
+        """Closes all that is open for it, so that no half-written file stays."""
+        try:
+            with self.stack:
+                raise error
+        except Exception as final:
+            self.outcome, self.next_pair = final, None
 
-        return comparison.padded(noted(), self._observers)
+    def take_outcome(self) -> Part | Exception | None:
+        """An error must not stay here: its traceback leads back, and that cycle would hold the pictures."""
+        outcome, self.outcome = self.outcome, None
+        if isinstance(outcome, Exception):
+            release(outcome)
+        return outcome
 
-    def take(self, comparison: Comparison, engine: Engine, output: Output) -> None:
+    def start(self, warm_up: list[Pair]) -> None:
+        self._expected = self.job.expected_frames
+        for observer in self.observers:
+            observer.start(self.job, self.stack)
+            observer.warm_up(warm_up)
+
+    def add(self, pair: Pair, output: Output, engine: Engine) -> None:
         if not np.isfinite(output.features).all():
-            raise EngineError(f"the {engine.name} engine gave NaN or infinity at frame {len(self._scored)}")
-        channels = 3 if comparison.fps is None else 4
-        for index in range(output.features.shape[1]):
-            pair = self._in_flight.popleft()
-            self._scored.append(np.maximum(output.features[:channels, index], 0))
-            for observer in self._observers:
-                observer.frame(pair, self._scored[-1], _NO_HEAT if output.heat is None else output.heat[index])
+            frame = self.job.start + len(self.features)
+            raise EngineError(f"the {engine.name} engine gave NaN or infinity at frame {frame}")
+        if self.job.start and not self.features:
+            self._first_checksum = checksum(pair)
+        self.features.append(np.maximum(output.features[: 4 if self.job.rate else 3, 0], 0))
+        for observer in self.observers:
+            observer.frame(pair, self.features[-1], _NO_HEAT if output.heat is None else output.heat[0])
         if self._on_progress:
-            self._on_progress(len(self._scored), comparison.expected_frames)
+            self._on_progress(len(self.features), self._expected)
 
-    def finish(self, comparison: Comparison, engine: Engine, stack: ExitStack) -> Outcome:
-        """It closes `stack`, which may still warn."""
-        if self._in_flight or not self._scored:
-            raise EngineError(f"the {engine.name} engine stopped after {len(self._scored)} frames")
-        features, measured = np.stack(self._scored, 1), self._meters.finish() if self._meters else {}
-        stack.close()
-        series = {name: value.frames for name, value in measured.items()}
-        breakdown = Breakdown(features, comparison.fps, comparison.calibration, series)
-        result = Result(
-            jod=breakdown.jod(),
-            frames=features.shape[1],
-            fps=comparison.fps,
-            width=comparison.plan.width,
-            height=comparison.plan.height,
-            test=comparison.test.name,
-            ref=comparison.ref.name,
-            display=comparison.display.name,
-            engine=engine.name,
-            device=engine.device,
-            shift=comparison.shift,
-            warnings=tuple(self._warnings),
-            features=features,
-            frequencies=comparison.plan.frequencies,
-            viewing=viewing_conditions(comparison.display),
-            inputs={"test": comparison.test.interpretation(), "ref": comparison.ref.interpretation()},
-            metrics={name: value.pooled for name, value in measured.items()},
-            _breakdown=breakdown,
-        )
-        return Outcome(result, breakdown)
+    def finish(self, engine: Engine) -> None:
+        following, self.next_pair = self.next_pair, None
+        series = self.meters.finish(following) if self.meters else {}
+        self.stack.close()  # which may still fail
+        features, checksums = np.stack(self.features, 1), (self._first_checksum, following and checksum(following))
+        self.outcome = Part.of(self.job, features, series, checksums, engine, tuple(self._warnings))

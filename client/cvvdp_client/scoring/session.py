@@ -3,19 +3,27 @@
 import math
 from collections import deque
 from collections.abc import Generator, Iterable, Sequence
-from contextlib import ExitStack, closing, suppress
+from concurrent.futures import wait
+from contextlib import ExitStack, closing
+from functools import partial
 from itertools import islice
 
-from cvvdp_client.engines import Engines, Setup, may_share
-from cvvdp_client.engines.base import SharingEngine
+from cvvdp_client.engines import Engine, Engines, Setup, may_share
+from cvvdp_client.engines.base import Stream
+from cvvdp_client.engines.choice import open_stream
 from cvvdp_client.errors import EngineError
-from cvvdp_client.media.opening import Source, can_be_read_again, shared_reference
-from cvvdp_client.media.options import Options
-from cvvdp_client.scoring.comparison import Comparison, Observer
-from cvvdp_client.scoring.group import Member, joining, score_together
-from cvvdp_client.scoring.run import OnProgress, Outcome, Request, Run
+from cvvdp_client.options import Options
+from cvvdp_client.resolving.job import Job
+from cvvdp_client.result import Result
+from cvvdp_client.scoring.metrics.meters import Meters
+from cvvdp_client.scoring.opening import job_of, source_of
+from cvvdp_client.scoring.pool import Part, pool
+from cvvdp_client.scoring.run import Run
+from cvvdp_client.scoring.stream import stream
+from cvvdp_client.sources.source import Input, Source, can_be_read_again
+from cvvdp_client.system import threads
 from cvvdp_client.system.resources import Budget
-from cvvdp_core.errors import Warn
+from cvvdp_core.plan import Plan
 
 _DECODER_BYTES = 30  # for each pixel, roughly
 
@@ -38,107 +46,101 @@ class Session:
         self._closed = True
         self._engines.close()
 
-    def run(
-        self,
-        test: Source,
-        ref: Source,
-        options: Options,
-        observers: Sequence[Observer] = (),
-        on_warning: Warn | None = None,
-        on_progress: OnProgress | None = None,
-        metrics: Sequence[str] = (),
-    ) -> Outcome:
+    def run(self, run: Run, ref: Input, options: Options, metrics: Sequence[str] = ()) -> Result:
         """`metrics` names what to measure beside the JOD."""
-        return self._alone(self._new_run(Request(test, observers, on_warning, on_progress), metrics), ref, options)
+        outcomes = list(self.run_each([run], ref, options, metrics))
+        if isinstance(outcomes[0], Result):
+            return outcomes[0]
+        raise outcomes.pop()  # type: ignore[misc]
 
     def run_each(
-        self, requests: Iterable[Request], ref: Source, options: Options, metrics: Sequence[str] = ()
-    ) -> Generator[Outcome | Exception, None, None]:
+        self, runs: Iterable[Run], ref: Input, options: Options, metrics: Sequence[str] = ()
+    ) -> Generator[Result | Exception, None, None]:
         """What `run` would give or raise for each test, in their order. As many as can share the reference's work."""
-        waiting = deque(Member(self._new_run(request, metrics)) for request in requests)
-        shares = shares_references(self._setup, options) and can_be_read_again(ref, options)
-        try:
-            while waiting:
-                member = waiting.popleft()
-                if shares and waiting and _can_join(member, options):
-                    with suppress(Exception):  # it has scored nothing then, and each test will be tried alone
-                        self._lead(member, (other for other in waiting if _can_join(other, options)), ref, options)
-                yield self._ending(member, ref, options)
-        finally:
-            for member in waiting:
-                member.discard_ending()
-
-    def _new_run(self, request: Request, metrics: Sequence[str]) -> Run:
         if self._closed:
             raise EngineError("this Scorer is closed")
-        return Run(request, self._notes, metrics, self._cores)
+        waiting = deque(runs)
+        for run in waiting:
+            for note in self._notes:
+                run.warn(note)
+            if metrics:
+                run.meters = Meters(metrics, self._cores)
+                run.observers.append(run.meters)
+        shares = shares_references(self._setup, options) and can_be_read_again(ref, options.dim_order)
 
-    def _ending(self, member: Member, ref: Source, options: Options) -> Outcome | Exception:
-        """A test that has not begun is scored alone, since it may have failed only for the others' share of memory."""
-        if not member.run.has_begun:
-            member.discard_ending()
-            with member.step():
-                member.ending = self._alone(member.run, ref, options)
-        ending = member.hand_over()
-        assert ending
-        return ending
+        def may_join(run: Run) -> bool:
+            return shares and not run.outcome and can_be_read_again(run.test, options.dim_order)
 
-    def _alone(self, run: Run, ref: Source, options: Options) -> Outcome:
+        try:
+            while waiting:
+                run = waiting.popleft()
+                if may_join(run) and (others := list(islice(filter(may_join, waiting), self.engine.most_tests - 1))):
+                    self._score([run, *others], ref, options)
+                    # A test that has not begun may have failed only for the others' sake, as for their memory.
+                    for each in (run, *others):
+                        if not each.features:
+                            each.take_outcome()
+                if not run.outcome:
+                    self._score([run], ref, options)
+                yield _pooled(run.take_outcome())
+        finally:
+            for run in waiting:
+                run.take_outcome()
+
+    def _score(self, runs: list[Run], given: Input, options: Options) -> None:
+        """Scores the first test, with those others that fit in memory and need the same work on the reference."""
+        leader = runs[0]
         with ExitStack() as stack:
-            comparison = Comparison(run.test, ref, options, self._engines.decoder_threads, run.warn, stack)
-            return self._score(run, comparison, stack)
+            ref = stack.enter_context(closing(source_of(given, 1, options, self._engines.decoder_threads)))
+            for run in runs:
+                stack.push(run.stack)
+            try:
+                job = self._open(leader, ref, options)
+                engines = self._engines.candidates(job.plan, job.expected_frames, leader.warn)
+                runs, memory = self._fitting(job, runs[: engines[0].most_tests])
+                stack.enter_context(self._budget.holding(memory))
+                runs = [leader, *self._alike(job, runs[1:], ref, options)]
+                stream(runs, ref, partial(self._open_stream, engines, leader))
+            except Exception as error:
+                for run in runs:
+                    if not run.outcome:
+                        run.fail(error)
 
-    def _score(self, run: Run, comparison: Comparison, stack: ExitStack) -> Outcome:
-        plan = comparison.plan
-        stack.enter_context(self._budget.holding(self.engine.memory(plan) + _beside_the_engine(comparison, [run])))
-        run.start(comparison, stack)
-        with ExitStack() as running:
-            engine, outputs = self._engines.run(
-                plan, comparison.expected_frames, run.pairs(comparison), run.needs_heat, run.warn, running
-            )
-            for output in outputs:
-                run.take(comparison, engine, output)
-        return run.finish(comparison, engine, stack)
+    def _open(self, run: Run, ref: Source, options: Options) -> Job:
+        run.source = run.stack.enter_context(closing(source_of(run.test, 0, options, self._engines.decoder_threads)))
+        run.job = job_of(run.source, ref, options, run.warn)
+        return run.job
 
-    def _lead(self, leader: Member, others: Iterable[Member], ref: Source, options: Options) -> None:
-        """Score a test, together with the first of the others that fit in memory and see the reference alike."""
-        threads = self._engines.decoder_threads
-        with ExitStack() as stack:
-            shared = stack.enter_context(closing(shared_reference(ref, options, threads)))
-            stack.push(leader.stack)
-            leader.open(shared, options, threads)
-            if leader.ending:
-                return
-            comparison = leader.comparison
-            engine = self._engines.sharing(comparison.plan, comparison.expected_frames, leader.run.warn)
-            if not engine or comparison.ref.unconverted:  # a conversion of colour is made for each test
-                shared.forget_start()
-                with leader.step():
-                    leader.ending = self._score(leader.run, comparison, leader.stack)
-                return
-            members, memory = self._fitting(engine, comparison, [leader, *islice(others, engine.most_tests - 1)])
-            stack.enter_context(self._budget.holding(memory))
-            for member in members[1:]:
-                stack.push(member.stack)
-            group = [leader, *joining(leader, members[1:], shared, options, threads)]
-            shared.forget_start()
-            score_together(engine, group)
-
-    def _fitting(self, engine: SharingEngine, first: Comparison, members: list[Member]) -> tuple[list[Member], float]:
+    def _fitting(self, job: Job, runs: list[Run]) -> tuple[list[Run], float]:
         """As many of them as the budget has room for, or else one; and the memory that they need."""
-        room = self._budget.room
+        pixels, test, room = math.prod(job.size), job.test.coding, self._budget.room if runs[1:] else math.inf
+        decoder = _DECODER_BYTES * max(test.height * test.width - pixels, 0)  # of frames that are scaled down
         while True:
-            memory = engine.memory(first.plan, len(members)) + _beside_the_engine(first, [m.run for m in members])
-            if memory <= room or len(members) == 1:
-                return members, memory
-            members.pop()
+            beside = sum(decoder + pixels * sum(each.memory for each in run.observers) for run in runs)
+            if (memory := self.engine.memory(job.plan, len(runs)) + beside) <= room or len(runs) == 1:
+                return runs, memory
+            runs = runs[:-1]
+
+    def _alike(self, job: Job, runs: list[Run], ref: Source, options: Options) -> list[Run]:
+        """Opens the tests, and returns those that can share the Job's work. The others are closed again."""
+
+        def is_alike(run: Run) -> bool:
+            with run.guarded():
+                if self._open(run, ref, options).shares_work_with(job):
+                    return True
+            run.stack.close()
+            return False
+
+        answers = [threads.start(partial(is_alike, run)) for run in runs]
+        wait(answers)
+        return [run for run, answer in zip(runs, answers, strict=True) if answer.result()]
+
+    def _open_stream(
+        self, engines: list[Engine], leader: Run, plans: Sequence[Plan], first: int, heat: bool, stack: ExitStack
+    ) -> tuple[Engine, Stream]:
+        return open_stream(engines, plans, first, heat, leader.warn, stack, self._engines.turn)
 
 
-def _can_join(member: Member, options: Options) -> bool:
-    return not member.ending and can_be_read_again(member.run.test, options)
-
-
-def _beside_the_engine(comparison: Comparison, runs: Sequence[Run]) -> float:
-    """The bytes of observers, and of decoders whose frames are larger than those that are scored."""
-    pixels, test = comparison.plan.height * comparison.plan.width, comparison.test.coding
-    return sum(pixels * run.memory + _DECODER_BYTES * max(test.height * test.width - pixels, 0) for run in runs)
+def _pooled(outcome: Part | Exception | None) -> Result | Exception:
+    assert outcome, "scoring gives every test an outcome"
+    return outcome if isinstance(outcome, Exception) else pool([outcome])

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cvvdp_client.errors import InputError
+from cvvdp_client.system import patterns
 from cvvdp_client.system.streams import write_all
 
 _MOST_LINKS = 40  # as in Linux
@@ -105,11 +106,9 @@ def write(path: Path, content: str | bytes, sync: bool = True) -> None:
 
 
 def _read_from(name: str) -> list[str]:
-    if "%" in name:  # nothing else needs the decoder loaded yet
-        from cvvdp_client.media import files
-
+    if "%" in name:
         with suppress(InputError):  # reading it will say why
-            return files.behind(name)
+            return patterns.behind(name)
     return ["/dev/stdin" if name == "-" else name]
 
 

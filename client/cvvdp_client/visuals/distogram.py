@@ -15,7 +15,7 @@ COLOURS = "plasma"
 def columns(breakdown: Breakdown, most: int) -> tuple[np.ndarray, np.ndarray]:
     """[channel, column, band], and each column's first frame. In a long clip a column shows its worst frame."""
     firsts = np.unique(np.arange(most) * breakdown.features.shape[1] // most)
-    return np.maximum.reduceat(breakdown.cells(), firsts, axis=1), firsts
+    return np.maximum.reduceat(breakdown.cells(), firsts, axis=1), breakdown.first + firsts
 
 
 def band_labels(frequencies: np.ndarray) -> list[str]:
@@ -29,15 +29,15 @@ def distogram_file(breakdown: Breakdown, frequencies: np.ndarray, top: float | N
     fps, values = breakdown.fps, columns(breakdown, _COLUMNS)[0]
     channels, _, bands = values.shape
     labels = band_labels(frequencies)
-    seconds = breakdown.features.shape[1] / (fps or 1)
-    duration, unit = (seconds / 60, "min") if seconds > 600 else (seconds, "s")
+    start, seconds = breakdown.first / (fps or 1), breakdown.features.shape[1] / (fps or 1)
+    scale, unit = (60, "min") if seconds > 600 else (1, "s")
     height = 0.6 + 0.17 * bands
     figure = Figure((10, 1 + channels * height) if fps else (7, 1.2 + 2 * height), dpi=110, layout="constrained")
     panels = figure.subplots(
         *((channels, 1) if fps else (1, channels)), sharex=True, sharey=True, squeeze=False
     ).ravel()
     for panel, name, plane in zip(panels, CHANNELS, values, strict=False):
-        extent = (0, duration, bands - 0.5, -0.5)
+        extent = (start / scale, (start + seconds) / scale, bands - 0.5, -0.5)
         limit = top or max(values.max(), 0.01)
         image = panel.imshow(
             plane.T, COLOURS, aspect="auto", interpolation="nearest", vmin=0, vmax=limit, extent=extent
@@ -51,8 +51,8 @@ def distogram_file(breakdown: Breakdown, frequencies: np.ndarray, top: float | N
     if fps:
         panels[-1].set_xlabel(f"Time ({unit})")
     figure.supylabel("Spatial frequency (cycles per degree)", fontsize=10)
-    scale = f"Error of one band, times {channels}, in JOD (the whole loses {10 - breakdown.jod():.2f})"
-    figure.colorbar(image, ax=panels, label=scale, aspect=40)
+    label = f"Error of one band, times {channels}, in JOD (the whole loses {10 - breakdown.jod():.2f})"
+    figure.colorbar(image, ax=panels, label=label, aspect=40)
     buffer = io.BytesIO()
     if kind not in (kinds := figure.canvas.get_supported_filetypes()):
         raise unknown("format of picture", kind, kinds)

@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from cvvdp_client import engines
-from cvvdp_client.engines.base import check_memory, lineup_of
+from cvvdp_client.engines.base import FrameSet, check_memory
 from cvvdp_client.errors import EngineError
-from cvvdp_client.scoring.comparison import Comparison, Observer
+from cvvdp_client.resolving.job import Job
+from cvvdp_client.scoring.observer import Observer
 from cvvdp_client.system import outputs
 from cvvdp_client.visuals.encoding import ImageWriter, VideoWriter, exr_bytes
 from cvvdp_core.coding import Pair
@@ -26,7 +27,7 @@ _GAP = 4  # pixels between panels
 
 
 class Tracer:
-    def __init__(self, plan: Plan, stack: ExitStack) -> None:
+    def __init__(self, plan: Plan, first: int, stack: ExitStack) -> None:
         if not engines.has_native():
             raise EngineError(f"intermediate values come from the native engine, and {engines.NO_NATIVE}")
         from cvvdp_client import _native
@@ -34,15 +35,15 @@ class Tracer:
 
         engine = stack.enter_context(closing(NativeEngine(1)))
         check_memory(engine, plan, extra=_TRACE_BYTES * plan.height * plan.width)
-        self._stream = stack.enter_context(closing(engine.start(plan, heat=False)))
+        self._stream = stack.enter_context(closing(engine.open([plan], first, False, print)))
         self._traces = [np.empty((height, _native.TRACED, width), np.float32) for height, width in self._stream.sizes]
 
     def warm_up(self, pairs: list[Pair]) -> None:
-        self._stream.submit(pairs, scored=False)()
+        self._stream.warm_up([FrameSet.of(pair) for pair in pairs])
 
     def __call__(self, pair: Pair) -> list[np.ndarray]:
         """For each level, [5, 4, height, width]: both sides' Gaussian level, both sides' contrast, and D."""
-        self._stream.score(lineup_of(pair), self._traces)()
+        self._stream.push(FrameSet.of(pair), self._traces)()
         return [np.moveaxis(trace, 1, 0).reshape(5, 4, len(trace), -1) for trace in self._traces]
 
 
@@ -79,9 +80,9 @@ class ChannelDumps(Observer):
         self._kinds, self._stem = kinds, stem
         self.paths: list[Path] = []
 
-    def start(self, comparison: Comparison, stack: ExitStack) -> None:
-        self._trace = Tracer(comparison.plan, stack)
-        self._white, rate = min(comparison.display.peak, 400), comparison.rate
+    def start(self, job: Job, stack: ExitStack) -> None:
+        self._trace = Tracer(job.plan, job.start, stack)
+        self._white, rate = min(job.display.peak, 400), job.rate
         self.paths = [Path(f"{self._stem}_{word}.{'mp4' if rate else 'png'}") for word in self._kinds.values()]
         self._writers = [VideoWriter(path, rate, stack) if rate else ImageWriter(path, stack) for path in self.paths]
 
@@ -111,12 +112,13 @@ class LightPreview(Observer):
         self._stem = stem
         self.paths: list[Path] = []
 
-    def start(self, comparison: Comparison, stack: ExitStack) -> None:
-        self._trace = Tracer(comparison.plan_at(None), stack)  # an image's channels are the DKL axes themselves
-        self._to_rgb, self._numbered = np.linalg.inv(comparison.display.rgb_to_dkl), bool(comparison.rate)
+    def start(self, job: Job, stack: ExitStack) -> None:
+        self._trace = Tracer(job.as_image().plan, 0, stack)  # an image's channels are the DKL axes themselves
+        self._to_rgb, self._numbered = np.linalg.inv(job.display.rgb_to_dkl), bool(job.rate)
+        self._first = job.start
 
     def frame(self, pair: Pair, features: np.ndarray, heat: np.ndarray) -> None:
-        number = f"_{len(self.paths) // 2:05d}" if self._numbered else ""
+        number = f"_{self._first + len(self.paths) // 2:05d}" if self._numbered else ""
         for side, dkl in zip(SIDES, self._trace(pair)[0][:2, :3], strict=True):
             self.paths.append(Path(f"{self._stem}_light_{side}{number}.exr"))
             outputs.write(self.paths[-1], exr_bytes(np.einsum("ij,jhw->ihw", self._to_rgb, dkl)), sync=False)

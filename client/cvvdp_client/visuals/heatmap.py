@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cvvdp_client.scoring.comparison import Comparison, Observer
+from cvvdp_client.resolving.job import Job
+from cvvdp_client.scoring.observer import Observer
 from cvvdp_client.visuals.encoding import ImageWriter, VideoWriter, even, to_codes
 from cvvdp_client.visuals.preview import Preview
 from cvvdp_core.coding import Frame, Pair
@@ -23,17 +24,17 @@ _DARKEST = 0.35  # of the backdrop, so that the tint shows on black
 class Tint:
     """A table of colours by level of error and level of grey, which is far quicker than a power at each pixel."""
 
-    def __init__(self, comparison: Comparison, kind: str) -> None:
+    def __init__(self, job: Job, kind: str) -> None:
         top, colours = SCALES[kind]
         errors = np.geomspace(1e-6, 1e9, 4096)
-        self._gain = np.float32(255 / np.interp(top, jod_loss(errors, comparison.calibration), errors))
-        loss = jod_loss(np.arange(256) / self._gain, comparison.calibration)
+        self._gain = np.float32(255 / np.interp(top, jod_loss(errors, job.calibration), errors))
+        loss = jod_loss(np.arange(256) / self._gain, job.calibration)
         tints = np.stack(
             [np.interp(loss, np.linspace(0, top, len(colours)), part) for part in np.transpose(colours)], 1
         )
         backdrop = np.linspace(1 if kind == "raw" else _DARKEST, 1, 256)
         self.table = (tints[:, None] * backdrop[:, None]).reshape(-1, 3)
-        self._preview = Preview(comparison, 0)
+        self._preview = Preview(job, 0)
 
     def index(self, test: Frame, heat: np.ndarray) -> np.ndarray:
         level = heat * self._gain
@@ -56,8 +57,8 @@ class HeatmapArrays(Observer):
         self._kind = kind
         self.maps: list[np.ndarray] = []
 
-    def start(self, comparison: Comparison, stack: ExitStack) -> None:
-        self._calibration, self._tint = comparison.calibration, Tint(comparison, self._kind)
+    def start(self, job: Job, stack: ExitStack) -> None:
+        self._calibration, self._tint = job.calibration, Tint(job, self._kind)
 
     def frame(self, pair: Pair, features: np.ndarray, heat: np.ndarray) -> None:
         self.maps.append(raw_map(heat, self._calibration) if self._kind == "raw" else self._tint.rgb(pair[0], heat))
@@ -72,11 +73,11 @@ class HeatmapFile(Observer):
         self._kind, self._stem = kind, stem
         self.paths: list[Path] = []
 
-    def start(self, comparison: Comparison, stack: ExitStack) -> None:
-        self._calibration, self._tint = comparison.calibration, Tint(comparison, self._kind)
+    def start(self, job: Job, stack: ExitStack) -> None:
+        self._calibration, self._tint = job.calibration, Tint(job, self._kind)
         self._codes = np.ascontiguousarray(to_codes(self._tint.table).T)
-        path = Path(f"{self._stem}_heatmap.{'mp4' if comparison.rate else 'png'}")
-        self._writer = VideoWriter(path, comparison.rate, stack) if comparison.rate else ImageWriter(path, stack)
+        path = Path(f"{self._stem}_heatmap.{'mp4' if job.rate else 'png'}")
+        self._writer = VideoWriter(path, job.rate, stack) if job.rate else ImageWriter(path, stack)
         self.paths = [path]
 
     def frame(self, pair: Pair, features: np.ndarray, heat: np.ndarray) -> None:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cvvdp_client.media.signals import resized_signal
-from cvvdp_client.scoring.comparison import Comparison
+from cvvdp_client.pixels.signals import resized_signal
+from cvvdp_client.resolving.job import Job
 from cvvdp_core.coding import Frame
 from cvvdp_core.colour import BT709
 
@@ -13,10 +13,10 @@ _WHITE = 200.0  # cd/m²: linear light of this level comes out at 73% of the sig
 class Preview:
     """For one side, at the size of the comparison. PQ and HLG show as their signal, which is already compressed."""
 
-    def __init__(self, comparison: Comparison, side: int) -> None:
-        self._coding = (comparison.test, comparison.ref)[side].coding
-        self._decoding = d = (comparison.plan.test, comparison.plan.ref)[side]
-        self._display = comparison.display
+    def __init__(self, job: Job, side: int) -> None:
+        self._coding = job.sides[side].coding
+        self._decoding = d = (job.plan.test, job.plan.ref)[side]
+        self._display = job.display
         # In the grey backdrop, the heaviest tap of each output sample stands in for the resize.
         self._rows, self._columns = (
             np.take_along_axis(index, weight.argmax(0)[None], 0)[0]

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvvdp_client.resolving.job import Job
 from cvvdp_client.scoring.breakdown import filter_delay
-from cvvdp_client.scoring.comparison import Comparison, Observer
+from cvvdp_client.scoring.observer import Observer
 from cvvdp_client.visuals.encoding import png_bytes
 from cvvdp_client.visuals.heatmap import Tint
 from cvvdp_client.visuals.preview import Preview
@@ -56,18 +57,18 @@ class WorstFrames(Observer):
     needs_heat, memory = True, 70
 
     def __init__(self, count: int = 3) -> None:
-        self._count, self._seen = count, 0
+        self._count = count
         self._kept: list[_Kept] = []
 
-    def start(self, comparison: Comparison, stack: ExitStack) -> None:
-        self._comparison = comparison
-        self._recent: deque[tuple[int, Pair]] = deque(maxlen=filter_delay(comparison.fps) + 1)
+    def start(self, job: Job, stack: ExitStack) -> None:
+        self._job, self._seen = job, job.start  # the number of the next frame
+        self._recent: deque[tuple[int, Pair]] = deque(maxlen=filter_delay(job.fps) + 1)
         stack.callback(self._recent.clear)
 
     def frame(self, pair: Pair, features: np.ndarray, heat: np.ndarray) -> None:
         self._recent.append((self._seen, pair))
-        error = float(pooling.frame_errors(features[:, None].astype(float), self._comparison.calibration)[0])
-        gap = max(_APART * (self._comparison.fps or 1), len(self._recent))
+        error = float(pooling.frame_errors(features[:, None].astype(float), self._job.calibration)[0])
+        gap = max(_APART * (self._job.fps or 1), len(self._recent))
         if all(error > kept.error for kept in self._kept if self._seen - kept.peak < gap):
             apart = [kept for kept in self._kept if self._seen - kept.peak >= gap]
             apart.append(_Kept(error, self._seen, *self._recent[0], heat))
@@ -76,13 +77,13 @@ class WorstFrames(Observer):
 
     def stills(self, scale: str) -> Iterator[Still]:
         """Worst first."""
-        test, ref, tint = Preview(self._comparison, 0), Preview(self._comparison, 1), Tint(self._comparison, scale)
+        test, ref, tint = Preview(self._job, 0), Preview(self._job, 1), Tint(self._job, scale)
         for _, peak, frame, pair, heat in self._kept:
             yield Still(frame, peak, ref.rgb(pair[1]), test.rgb(pair[0]), tint.rgb(pair[0], heat), _worst_place(heat))
 
     def files(self, stem: Path, scale: str) -> dict[Path, bytes]:
         """Each still as three whole PNGs. Pictures of more than 8 bits get 16."""
-        deep = any((clip.coding.bits or 16) > 8 for clip in (self._comparison.test, self._comparison.ref))
+        deep = any((side.coding.bits or 16) > 8 for side in self._job.sides)
         return {
             Path(f"{stem}_frame{still.frame:05d}_{side}.png"): png_bytes(
                 getattr(still, side), deep and side != "heatmap"

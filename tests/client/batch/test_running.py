@@ -13,6 +13,7 @@ import pytest
 
 from batches import STORED, encode, jods, load, manifest, statuses
 from cvvdp_client.scoring.run import Run
+from cvvdp_client.scoring.session import Session
 from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.config import calibration_json
 from reference.cases import pictures, write_y4m
@@ -22,10 +23,13 @@ from serve import free_port
 @pytest.fixture
 def scored(monkeypatch):
     """The tests that really get scored."""
-    names, start = [], Run.__init__
-    monkeypatch.setattr(
-        Run, "__init__", lambda self, request, *rest: names.append(request.test) or start(self, request, *rest)
-    )
+    names, run_each = [], Session.run_each
+
+    def noted(session, runs, *rest):
+        names.extend(run.test for run in runs)
+        return run_each(session, runs, *rest)
+
+    monkeypatch.setattr(Session, "run_each", noted)
     return names
 
 
@@ -145,7 +149,7 @@ def test_shards(cli):
 
 @pytest.mark.parametrize(("memory", "most"), [(0.001, 1), (1, 3)])
 def test_pairs_run_side_by_side_within_the_memory_budget(batch, monkeypatch, memory, most):
-    running, counts, pairs, lock = [], [], Run.pairs, threading.Lock()
+    running, counts, pairs, lock = [], [], Run.start, threading.Lock()
 
     def watched(*arguments):
         with lock:
@@ -157,7 +161,7 @@ def test_pairs_run_side_by_side_within_the_memory_budget(batch, monkeypatch, mem
         running.pop()
         return pairs(*arguments)
 
-    monkeypatch.setattr(Run, "pairs", watched)
+    monkeypatch.setattr(Run, "start", watched)
     monkeypatch.setattr("cvvdp_client.engines.native.NativeEngine.memory", lambda *_: 0.6e6)
     manifest("a.y4m,ref.y4m", "b.y4m,a.y4m", "c.y4m,b.y4m")
     assert batch("--jobs", 3, "--memory", memory)[0] == 0 and max(counts) == most

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from batches import LAB, REPORTS, STORED, define_display, edit, encode, jods, load, manifest
-from cvvdp_client.batch import settings
+from cvvdp_client.option_table import option, whole
 from cvvdp_client.cli import flags
-from cvvdp_client.media.clip import Clip
-from cvvdp_client.media.options import Options
+from cvvdp_client.options import Options
+from cvvdp_client.resolving.job import Side
 from cvvdp_client.scoring.session import Session
 
 
@@ -200,20 +200,20 @@ def test_flags_that_change_nothing_or_only_follow_the_encoder_still_compare(batc
 
 @pytest.mark.parametrize("baseline", ["main.json", STORED / "results-1.json"], ids=["current", "first"])
 def test_options_and_readings_of_later_releases_are_compared_too(batch, monkeypatch, baseline):
-    interpretation = Clip.interpretation
+    interpretation = Side.interpretation
 
     def gate(**facts):
         monkeypatch.setattr(
-            Clip, "interpretation", lambda clip: interpretation(clip) | {"novel": facts.get(clip.name[0])}
+            Side, "interpretation", lambda clip: interpretation(clip) | {"novel": facts.get(clip.name[0])}
         )
         return batch("--baseline", baseline, "--max-drop", 1e-5)
 
     assert gate()[0] == 0
     assert "reading of the reference (novel unset, now [1, 2])" in gate(r=(1, 2))[2]
     assert "reading of the test (novel unset, now on)" in gate(a="on")[2]
-    later = make_dataclass("Later", [("novel", int, 0)], bases=(Options,), frozen=True)
-    monkeypatch.setattr(settings, "Options", later)
-    monkeypatch.setattr(settings, "NAMES", (*settings.NAMES, "novel"))
+    later = make_dataclass(
+        "Later", [("novel", int, option("reading", whole(0), "", default=0))], bases=(Options,), frozen=True
+    )
     for value, status in ((0, 0), (1, 2)):
         monkeypatch.setattr(flags, "read_options", lambda _, value=value: later(novel=value))
         assert gate()[0] == status

@@ -180,6 +180,7 @@ def test_the_public_names():
         "Result",
         "Scorer",
         "__version__",
+        "join",
         "score",
         "score_batch",
     ]

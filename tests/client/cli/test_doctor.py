@@ -8,7 +8,7 @@ from importlib import metadata
 import av
 import pytest
 
-from cvvdp_client.media import planes
+from cvvdp_client.sources import planes
 from support import PINS
 
 

@@ -3,12 +3,13 @@
 import weakref
 from contextlib import closing
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
 
 from cvvdp_client import _native
-from cvvdp_client.engines.base import REFERENCE, joined, lineup_of
+from cvvdp_client.engines.base import FrameSet, drive, joined
 from cvvdp_client.engines.fused import kernel_inputs
 from cvvdp_client.engines.native import NativeEngine
 from cvvdp_core.coding import Coding
@@ -87,35 +88,37 @@ def test_a_test_gives_the_same_bits_alone_and_among_others(name, seed, size, cou
     plans = [plan] * (count - 1) + [replace(plan, test=plan.ref)]  # the last is decoded in another way
     tests = [[tuple(np.roll(plane, at, 1) for plane in pair[at == count - 1]) for pair in pairs] for at in range(count)]
     tests[0] = tests[0][: plan.history + 2]  # and the first leaves early
-    lineups = (
-        {REFERENCE: ref} | {side: frames[at] for side, frames in enumerate(tests, 1) if at < len(frames)}
+    sets = [
+        FrameSet(ref, {test: frames[at] for test, frames in enumerate(tests) if at < len(frames)})
         for at, (_, ref) in enumerate(pairs)
-    )
-    with closing(NativeEngine(3, name)) as engine:
-        together = list(engine.run_together(plans, lineups, heat=True))
-        for side, (own, frames) in enumerate(zip(plans, tests, strict=True), 1):
+    ]
+    with closing(NativeEngine(3, name)) as engine, closing(engine.open(plans, 0, True, print)) as stream:
+        stream.warm_up(sets[: plan.history])
+        together = [outputs for _, outputs in drive(stream, sets[plan.history :])]
+        for test, (own, frames) in enumerate(zip(plans, tests, strict=True)):
             alone = run_engine(engine, own, [(a, ref) for a, (_, ref) in zip(frames, pairs, strict=False)], heat=True)
-            for actual, expected in zip(joined(each.get(side) for each in together), alone, strict=True):
+            for actual, expected in zip(joined([each[test] for each in together if test in each]), alone, strict=True):
                 assert actual.tobytes() == expected.tobytes() and expected.any()
 
 
-@pytest.mark.parametrize("block", [1, 2, 5])
-def test_pushed_frames_give_the_same_bits_as_pulled_ones(block):
-    plan, pairs = scenario(1, (150, 141))
-    pairs, history = [pairs[0]] * 3 + pairs * 2, plan.history
-    with closing(NativeEngine(3)) as engine, closing(engine.start(plan, heat=True)) as stream:
-        pulled = run_engine(engine, plan, pairs, heat=True)
-        waits = [stream.submit(pairs[:1], scored=False)]
-        with pytest.raises(ValueError, match="a warm-up must come first, and have"):
-            stream.submit(pairs[1:2], scored=True)
-        waits += [stream.submit(pairs[1:history], scored=False)]
-        waits += [stream.submit(pairs[at : at + block], scored=True) for at in range(history, len(pairs), block)]
-        with pytest.raises(ValueError, match="a warm-up must come first, and have"):
-            stream.submit(pairs[:1], scored=False)
-        outputs = [wait() for wait in waits]
-    assert outputs[:2] == [None, None]
-    for pushed, expected in zip(joined(outputs), pulled, strict=True):
-        np.testing.assert_array_equal(pushed, expected)
+@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("fps", [5, 24, 30, 60])
+def test_a_frame_has_the_same_bits_wherever_the_stream_starts(name, fps):
+    coding = Coding(40, 70, bits=8)
+    plan = make_plan(coding, coding, PRESETS["standard_fhd"], fps)
+    codes = np.random.default_rng(0).integers(0, 256, (plan.history + 6, 2, 3, 40, 70), np.uint8)
+    pairs = [(tuple(test), tuple(ref)) for test, ref in codes]
+    with closing(NativeEngine(2, name)) as engine:
+        whole = run_engine(engine, plan, pairs, heat=True)
+        for first in range(1, 5):
+            with closing(engine.open([plan], first, True, print)) as stream:
+                sets = list(map(FrameSet.of, pairs[first:]))
+                with pytest.raises(ValueError, match="a warm-up must come first, and have"):
+                    stream.warm_up(sets[:1])
+                stream.warm_up(sets[: plan.history])
+                part = joined([outputs[0] for _, outputs in drive(stream, sets[plan.history :])])
+            np.testing.assert_array_equal(part.features, whole.features[:, first:])
+            np.testing.assert_array_equal(part.heat, whole.heat[first:])
 
 
 def spoilt(array):
@@ -139,8 +142,10 @@ def test_one_earlier_frame_is_held_when_the_next_is_taken():
             taken.append(weakref.ref(frame[0]))
             yield frame, frame
 
-    with closing(NativeEngine(2)) as engine:
-        assert run_engine(engine, plan, pairs()).shape[1] == 12
+    sets = map(FrameSet.of, pairs())
+    with closing(NativeEngine(2)) as engine, closing(engine.open([plan], 0, False, print)) as stream:
+        stream.warm_up(list(islice(sets, plan.history)))
+        assert sum(map(bool, drive(stream, sets))) == 12
     assert max(held) == 1
 
 
@@ -191,7 +196,7 @@ def test_tasks_keep_their_arrays_and_end_before_they_are_freed():
     with closing(NativeEngine(1)) as engine:
         _, expected = run_engine(engine, plan, pairs, heat=True)
     clip, heat = new_clip([kernel_inputs(plan)]), np.zeros((90, 140), np.float32)
-    lineups = [[(side, tuple(map(np.array, frame))) for side, frame in lineup_of(pair).items()] for pair in pairs]
+    lineups = [[(side, tuple(map(np.array, frame))) for side, frame in enumerate(pair[::-1])] for pair in pairs]
     pending = [clip.remember([(*entry, at, 1) for entry in lineup]) for at, lineup in enumerate(lineups[:-1])]
     pending.append(clip.score(plan.history, lineups[-1], np.empty((1, plan.bands + 1, 4)), [heat], []))
     del clip, lineups

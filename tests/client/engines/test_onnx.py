@@ -2,11 +2,11 @@
 
 from contextlib import closing
 
-import numpy as np
 import pytest
 
 from cvvdp_client import EngineError, Scorer
-from cvvdp_client.engines import blocking
+from cvvdp_client.engines import blocking, choice
+from cvvdp_client.engines.base import FrameSet, drive, joined
 from cvvdp_client.engines.onnx import devices
 from cvvdp_client.engines.onnx.devices import Device
 from cvvdp_client.engines.onnx.engine import OnnxEngine, _OutOfMemory
@@ -48,7 +48,9 @@ def test_each_clip_starts_with_an_empty_arena_and_keeps_one_history(cuda_calls):
         assert {"display", "temporal", "spatial"} == {name for name, *_ in cuda_calls}  # opening it scored a pair
         cuda_calls.clear()
         assert_close(run_engine(engine, plan, pairs), run_torch(plan, pairs)[0], 2e-5)
-    first, *rest = cuda_calls
+    released = [index for index, (*_, shrinks) in enumerate(cuda_calls) if shrinks]
+    assert released == [0, 4]  # before and after the frame that tries the memory
+    first, *rest = cuda_calls[4:]
     histories = [history for name, history, _ in rest if name == "temporal"]
     assert first[2] == "gpu:1" and not any(shrinks for *_, shrinks in rest)
     assert len(histories) == 6 and len(set(histories)) == 1
@@ -81,7 +83,7 @@ def test_a_device_that_opens_but_cannot_score_is_an_error_that_names_what_it_nee
 def test_8k60_is_refused_before_it_overflows(cuda_calls):
     coding = Coding(4320, 7680, 8)
     with closing(OnnxEngine(Device("cuda"), 1)) as engine, pytest.raises(EngineError, match=r"7680x4320.*32-bit"):
-        next(engine.run(make_plan(coding, coding, PRESETS["standard_4k"], 60), iter([]), False, print))
+        engine.open([make_plan(coding, coding, PRESETS["standard_4k"], 60)], 0, False, print)
 
 
 def test_tensorrt_runs_on_cuda_with_a_warning(cuda_calls, cli):
@@ -115,11 +117,35 @@ def test_blocks_halve_when_a_gpu_runs_out_of_memory(stage):
     warnings = []
     with closing(Cramped(Device("cpu"), 1, block=8)) as engine:
         engine.on_cpu = False
-        features = np.concatenate(
-            [output.features for output in engine.run(plan, iter(pairs), False, warnings.append)], 1
-        )
+        sets = list(map(FrameSet.of, pairs))
+        with closing(engine.open([plan], 0, False, warnings.append)) as stream:
+            warnings.clear()
+            stream.warm_up(sets[: plan.history])
+            features = joined([outputs[0] for _, outputs in drive(stream, sets[plan.history :])]).features
     assert_close(features, run_torch(plan, pairs)[0], 2e-5)
-    assert "halved" in warnings[1] and warnings[0] == warnings[2] == "released"
+    assert "halved" in warnings[0] and warnings[1] == "released"
+
+
+@pytest.mark.parametrize("stage", ["display", "temporal", "spatial"])
+def test_a_gpu_without_room_for_one_frame_gives_way_to_the_cpu(cuda_calls, monkeypatch, onnx, stage):
+    roomy, video = OnnxEngine.stage, pictures(5, 80, 80)
+
+    def cramped(engine, name, values, *rest, **more):
+        if not engine.on_cpu and name == stage and values.get("ref_layout", [0])[0] == 80:
+            raise _OutOfMemory("Failed to allocate memory")
+        return roomy(engine, name, values, *rest, **more)
+
+    monkeypatch.setattr(OnnxEngine, "stage", cramped)
+    monkeypatch.setattr(choice, "_onnx_gpus", lambda: ["cuda"])
+    monkeypatch.setattr(choice, "_GPU_START", 0)
+    monkeypatch.setattr(devices, "open_device", lambda name, *_: Device(name))
+    with Scorer(engine="onnx") as scorer:
+        result = scorer.score(*map(iter, video), fps=30)
+        assert scorer.score(*pictures(5, 20, 20), fps=30).device == "cuda:0"
+    assert result.device == "cpu" and "scoring on the CPU, because" in result.warnings[0]
+    assert result.jod == pytest.approx(onnx.score(*video, fps=30).jod, abs=1e-6)
+    with Scorer(device="cuda") as scorer, pytest.raises(EngineError, match="allocate"):
+        scorer.score(*video, fps=30)
 
 
 def test_block_size_follows_the_gpu_budget():

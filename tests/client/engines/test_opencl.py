@@ -12,6 +12,7 @@ import pytest
 
 import opencl as counting
 from cvvdp_client import Scorer
+from cvvdp_client.engines.base import FrameSet, joined
 from cvvdp_client.engines.opencl import devices, program
 from cvvdp_client.engines.opencl.engine import OpenClEngine
 from cvvdp_client.engines.opencl.layout import Layout
@@ -69,19 +70,27 @@ def test_blocks_and_split_buffers_change_no_bit(engine, monkeypatch):
     for block in (1, 2, 3):
         monkeypatch.setattr(engine, "largest_buffer", Layout(plan, True, block).level_bytes(0))
         assert engine.layout(plan, True).block == block
-        assert block > 1 or len(engine.start(plan, True)._parts) > 1
+        assert block > 1 or len(engine.open([plan], 0, True, print)._parts) > 1
         np.testing.assert_equal(run_engine(engine, plan, pairs, heat=True), expected)
+
+
+def pushed(stream, *runs):
+    """Each run is flushed, as a server does with a request."""
+    laters = []
+    for run in runs:
+        laters += [stream.push(FrameSet.of(pair)) for pair in run]
+        stream.flush()
+    return joined([later()[0] for later in laters])
 
 
 def test_frames_may_be_submitted_in_any_runs_and_types(engine):
     plan, pairs = long_clip()
     expected = run_engine(engine, plan, pairs, heat=True)
     pairs[-3] = tuple(tuple(plane.astype(np.float32) for plane in frame) for frame in pairs[-3])
-    with closing(engine.start(plan, True)) as stream:
-        assert stream.submit(pairs[: plan.history], False)() is None
-        waits = [stream.submit(part, True) for part in (pairs[plan.history : -1], pairs[-1:])]
-        features, heat = zip(*(wait() for wait in waits), strict=True)
-    np.testing.assert_equal((np.concatenate(features, 1), np.concatenate(heat)), expected)
+    with closing(engine.open([plan], 0, True, print)) as stream:
+        stream.warm_up(list(map(FrameSet.of, pairs[: plan.history])))
+        outputs = pushed(stream, pairs[plan.history : -1], pairs[-1:])
+    np.testing.assert_equal(outputs, expected)
 
 
 def test_the_history_starts_as_zeros(engine):
@@ -89,12 +98,8 @@ def test_the_history_starts_as_zeros(engine):
     values = stage_inputs(plan, pairs) | {"slots": np.array([len(pairs) + plan.history])}
     for stage in ("display", "temporal", "spatial"):
         values |= run_torch_stage(stage, values)
-    with closing(engine.start(plan, False)) as stream:
-        features = np.concatenate(
-            [stream.submit([pair], True)().features for pair in pairs[:2]]
-            + [stream.submit(pairs[2:], True)().features],
-            1,
-        )
+    with closing(engine.open([plan], 0, False, print)) as stream:
+        features = pushed(stream, pairs[:1], pairs[1:2], pairs[2:]).features
     assert_close(features, values["features"])
 
 
@@ -129,6 +134,7 @@ def test_scores_hold_with_the_least_precise_built_ins(sign, monkeypatch, tmp_pat
 
 UNDER_OCLGRIND = """
 import pickle, sys
+from cvvdp_client.engines.base import FrameSet, drive, joined
 from cvvdp_client.engines.opencl import devices, layout, program
 from cvvdp_client.engines.opencl.stream import OpenClStream
 
@@ -138,8 +144,9 @@ built = cl.Program(cl.Context([device.handle]), sys.argv[1]).build(list(program.
 for plan, pairs in pickle.load(sys.stdin.buffer):
     shape = layout.Layout(plan, True, 2)
     stream = OpenClStream(device, built, shape, 3 * shape.history_row_bytes or 2**27)
-    stream.submit(pairs[: plan.history], False)
-    outputs.append(stream.submit(pairs[plan.history :], True)())
+    sets = list(map(FrameSet.of, pairs))
+    stream.warm_up(sets[: plan.history])
+    outputs.append(joined([each[0] for _, each in drive(stream, sets[plan.history :])]))
 pickle.dump(outputs, sys.stdout.buffer)
 """
 
@@ -201,7 +208,7 @@ def test_device_memory_at_1080p30(engine, monkeypatch, bits, heat):
     monkeypatch.setattr(cl, "Buffer", noted)
     coding = Coding(1080, 1920, bits, "bt709", False, (2, 2))
     plan = make_plan(coding, coding, PRESETS["standard_4k"], 30)
-    engine.start(plan, heat).close()
+    engine.open([plan], 0, heat, print).close()
     assert engine.layout(plan, heat).block == program.BLOCK
     assert sum(sizes) == pytest.approx(engine.layout(plan, heat).device_bytes, rel=1e-3) and sum(sizes) <= 1.2e9
 

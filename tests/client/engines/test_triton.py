@@ -15,7 +15,7 @@ from cvvdp_client.engines.triton import addresses
 from cvvdp_client.engines.triton.connection import Refusal
 from cvvdp_client.engines.triton.engine import TritonEngine
 from cvvdp_client.engines.triton.sequence import Sequence
-from cvvdp_client.media.options import Options
+from cvvdp_client.options import Options
 from cvvdp_export.configs import SLOTS
 from reference.cases import pictures, write_y4m
 from scenarios import assert_close, scenario

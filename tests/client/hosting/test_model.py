@@ -8,9 +8,9 @@ import pytest
 
 from cvvdp_client import Scorer
 from cvvdp_client.engines import graph_inputs
+from cvvdp_client.engines.choice import SERVER_DEVICE
 from cvvdp_client.engines.triton.connection import Refusal
 from cvvdp_client.engines.triton.sequence import Sequence
-from cvvdp_client.hosting.engines import DEVICE_VARIABLE
 from cvvdp_export import repository
 from reference.cases import pictures
 from scenarios import assert_close, scenario
@@ -106,7 +106,7 @@ def test_a_silent_clients_history_is_freed(tmp_path):
 def test_the_named_opencl_device_scores(tmp_path, native, opencl):
     clip = pictures(40, 36, 50)
     with (
-        FUSED.server(tmp_path, variables={DEVICE_VARIABLE: "opencl"}) as server,
+        FUSED.server(tmp_path, variables={SERVER_DEVICE: "opencl"}) as server,
         Scorer(server=server.address) as scorer,
     ):
         result = scorer.score(*clip, fps=30)
@@ -123,5 +123,5 @@ def test_the_named_opencl_device_scores(tmp_path, native, opencl):
 
 def test_a_server_without_its_named_device_does_not_start(tmp_path):
     with pytest.raises(RuntimeError, match="did not start"):
-        FUSED.server(tmp_path, variables={DEVICE_VARIABLE: "opencl:99"}).start()
+        FUSED.server(tmp_path, variables={SERVER_DEVICE: "opencl:99"}).start()
     assert "there is no OpenCL device opencl:99" in (tmp_path / "log").read_text()

@@ -2,15 +2,15 @@
 
 import queue
 import re
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import pytest
 
 from cvvdp_client import EngineError, InputError
-from cvvdp_client.engines import graph_inputs
+from cvvdp_client.engines import choice, graph_inputs
+from cvvdp_client.engines.choice import SERVER_DEVICE
 from cvvdp_client.engines.opencl import devices
-from cvvdp_client.hosting import engines
-from cvvdp_client.hosting.engines import DEVICE_VARIABLE, HostedEngines
+from cvvdp_client.engines.opencl import engine as opencl_engine
 from cvvdp_client.hosting.sequences import Request, Sequences
 from cvvdp_client.system import resources
 from scenarios import scenario
@@ -29,8 +29,9 @@ def send(sequences, sequence, position, wanted=("features",), starts=None, **cha
 
 @pytest.fixture
 def sequences(monkeypatch):
-    monkeypatch.setenv(DEVICE_VARIABLE, "cpu")
-    with closing(HostedEngines(print)) as hosted, closing(Sequences(hosted, slots=1, idle=600)) as running:
+    monkeypatch.setenv(SERVER_DEVICE, "cpu")
+    (engine,) = choice.for_server(print)
+    with closing(engine), closing(Sequences([engine], 1, 600, print)) as running:
         yield running
 
 
@@ -58,26 +59,24 @@ def test_abandoned_clips_do_not_pile_up(sequences):
 
 def test_a_gpu_comes_first_and_gives_way_to_the_cpu(monkeypatch):
     """PoCL's device stands in for a GPU."""
-    monkeypatch.delenv(DEVICE_VARIABLE, raising=False)
+    monkeypatch.delenv(SERVER_DEVICE, raising=False)
     monkeypatch.setattr(devices, "gpus", lambda: [devices.choose("opencl")])
     plan, warnings = scenario(1, (16, 16))[0], []
 
     def name_of_chosen(hosted):
-        engine, stream = hosted.start(plan, heat=False)
-        stream.close()
-        return engine.name
+        with ExitStack() as stack:
+            return choice.open_stream(hosted, [plan], 0, False, warnings.append, stack)[0].name
 
-    with closing(HostedEngines(warnings.append)) as hosted:
-        assert name_of_chosen(hosted) == "opencl" and not warnings
-        hosted.engines[0].largest_buffer = 64
-        assert name_of_chosen(hosted) == "native" and "lacks the memory" in warnings.pop()
+    hosted = choice.for_server(warnings.append)
+    assert name_of_chosen(hosted) == "opencl" and not warnings
+    hosted[0].largest_buffer = 64
+    assert name_of_chosen(hosted) == "native" and "lacks the memory" in warnings.pop()
 
-    def fail(device):
+    def fail(*_):
         raise EngineError("it scored wrongly")
 
-    monkeypatch.setattr(engines, "OpenClEngine", fail)
-    with closing(HostedEngines(warnings.append)) as hosted:
-        assert name_of_chosen(hosted) == "native" and "scored wrongly" in warnings.pop()
-    monkeypatch.setenv(DEVICE_VARIABLE, "cuda")
+    monkeypatch.setattr(opencl_engine, "OpenClEngine", fail)
+    assert name_of_chosen(choice.for_server(warnings.append)) == "native" and "scored wrongly" in warnings.pop()
+    monkeypatch.setenv(SERVER_DEVICE, "cuda")
     with pytest.raises(InputError, match="must be auto, gpu, cpu, opencl or opencl:N, not 'cuda'"):
-        HostedEngines(print)
+        choice.for_server(print)

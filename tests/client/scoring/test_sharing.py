@@ -13,11 +13,12 @@ from batches import load, manifest
 from cvvdp_client import InputError
 from cvvdp_client.engines import Setup
 from cvvdp_client.engines.native import NativeEngine
-from cvvdp_client.media import files, finishing
-from cvvdp_client.media.options import Options
-from cvvdp_client.scoring.comparison import Observer
-from cvvdp_client.scoring.run import Request
+from cvvdp_client.options import Options
+from cvvdp_client.scoring.observer import Observer
+from cvvdp_client.scoring.preparing import Preparer
+from cvvdp_client.scoring.run import Run
 from cvvdp_client.scoring.session import Session
+from cvvdp_client.sources import files
 from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.config import calibration_json
 from reference.cases import pictures, write_y4m
@@ -47,10 +48,10 @@ def ladder(cli):
 @pytest.fixture
 def groups(monkeypatch):
     """How many tests each run of the engine had."""
-    sizes, run = [], NativeEngine.run_together
+    sizes, run = [], NativeEngine.open
     monkeypatch.setattr(
         NativeEngine,
-        "run_together",
+        "open",
         lambda self, plans, *rest: sizes.append(len(plans)) or run(self, plans, *rest),
     )
     return sizes
@@ -62,22 +63,21 @@ def session():
         yield opened
 
 
-def described(ending):
-    if isinstance(ending, Exception):
-        return type(ending), str(ending)
-    result = ending.result
-    return result.to_dict() | {"warnings": sorted(result.warnings)}, result.features.tobytes()
+def described(outcome):
+    if isinstance(outcome, Exception):
+        return type(outcome), str(outcome)
+    return outcome.to_dict() | {"warnings": sorted(outcome.warnings)}, outcome.features.tobytes()
 
 
 def assert_as_alone(session, tests, ref, options, metrics=()):
-    endings = list(session.run_each(map(Request, tests), ref, options, metrics))
-    for test, ending in zip(tests, endings, strict=True):
+    outcomes = list(session.run_each(map(Run, tests), ref, options, metrics))
+    for test, outcome in zip(tests, outcomes, strict=True):
         try:
-            alone = session.run(test, ref, options, metrics=metrics)
+            alone = session.run(Run(test), ref, options, metrics)
         except InputError as error:
             alone = error
-        assert described(ending) == described(alone)
-    return endings
+        assert described(outcome) == described(alone)
+    return outcomes
 
 
 @pytest.mark.parametrize(
@@ -99,8 +99,8 @@ def test_each_test_ends_as_it_does_alone(session, ref, options):
 
 
 def test_a_bad_rung_leaves_the_others_together(session, groups):
-    endings = assert_as_alone(session, ["a.y4m", "cut.y4m", "absent.y4m", *RUNGS[1:]], "ref.y4m", Options(), ["psnr"])
-    assert [isinstance(ending, InputError) for ending in endings] == [False, True, True, False, False]
+    outcomes = assert_as_alone(session, ["a.y4m", "cut.y4m", "absent.y4m", *RUNGS[1:]], "ref.y4m", Options(), ["psnr"])
+    assert [isinstance(outcome, InputError) for outcome in outcomes] == [False, True, True, False, False]
     assert groups[0] == 4
 
 
@@ -112,16 +112,16 @@ def test_an_odd_first_test_or_a_calibration_file_does_not_end_the_sharing(sessio
 
 @pytest.mark.parametrize("error", [MemoryError(), InputError("it needs more memory")])
 def test_tests_are_scored_alone_if_their_group_cannot_start(session, monkeypatch, error):
-    start = NativeEngine._start
+    start = NativeEngine.open
 
-    def refusing(self, plans, heat):
+    def refusing(self, plans, *rest):
         if plans[1:]:
             raise error
-        return start(self, plans, heat)
+        return start(self, plans, *rest)
 
-    monkeypatch.setattr(NativeEngine, "_start", refusing)
-    endings = assert_as_alone(session, RUNGS, "ref.y4m", Options(), ["psnr"])
-    assert all(ending.result.frames == len(REF) for ending in endings)
+    monkeypatch.setattr(NativeEngine, "open", refusing)
+    outcomes = assert_as_alone(session, RUNGS, "ref.y4m", Options(), ["psnr"])
+    assert all(outcome.frames == len(REF) for outcome in outcomes)
 
 
 def test_a_failing_observer_spoils_only_its_own_test(session):
@@ -129,20 +129,20 @@ def test_a_failing_observer_spoils_only_its_own_test(session):
         def frame(self, *_):
             raise OSError("no space")
 
-    requests = [Request("a.y4m"), Request("b.y4m", [Full()]), Request("c.y4m")]
-    first, second, third = session.run_each(requests, "ref.y4m", Options())
+    runs = [Run("a.y4m"), Run("b.y4m", [Full()]), Run("c.y4m")]
+    first, second, third = session.run_each(runs, "ref.y4m", Options())
     assert str(second) == "no space"
-    for ending, test in ((first, "a.y4m"), (third, "c.y4m")):
-        assert described(ending) == described(session.run(test, "ref.y4m", Options()))
+    for outcome, test in ((first, "a.y4m"), (third, "c.y4m")):
+        assert described(outcome) == described(session.run(Run(test), "ref.y4m", Options()))
 
 
 @pytest.mark.parametrize("command", ["score", "batch"])
 @pytest.mark.parametrize(("memory", "expected"), [(1, [3]), (0.0035, [2, 1]), (0.001, [1, 1, 1])])
 def test_the_commands_share_within_their_memory(cli, native, groups, monkeypatch, command, memory, expected):
-    alone, opened, open_file = [native.score(test, "ref.y4m").jod for test in RUNGS], [], files.open_file
+    alone, opened, open_path = [native.score(test, "ref.y4m").jod for test in RUNGS], [], files.open_path
     groups.clear()
     monkeypatch.setattr(NativeEngine, "memory", lambda self, plan, tests=1: 1e6 * (1 + tests))
-    monkeypatch.setattr(files, "open_file", lambda name, *rest: opened.append(name) or open_file(name, *rest))
+    monkeypatch.setattr(files, "open_path", lambda name, *rest: opened.append(name) or open_path(name, *rest))
     words = ["--json"] if command == "score" else ["--out", "out.json"]
     status, out, _ = cli(command, "-t", *RUNGS, "-r", "ref.y4m", "--memory", memory, *words)
     results = map(json.loads, out.splitlines()) if command == "score" else load()["pairs"]
@@ -189,22 +189,22 @@ def test_an_iterator_may_write_each_test_over_the_last(native):
 
 
 def test_no_frames_are_kept_for_a_test_that_has_left(session, monkeypatch):
-    seen, held, finish = [], [], finishing.Finisher.__call__
+    seen, held, finish = [], [], Preparer.__call__
 
     def watched(self, *rest):
         frame = finish(self, *rest)
-        if self.name == "ref.y4m":
+        if self._side.name == "ref.y4m":
             held.append(sum(each() is not None for each in seen))
-            seen.append(weakref.ref(frame[0]))
+            seen.append(weakref.ref(frame.planes[0]))
         return frame
 
-    monkeypatch.setattr(finishing.Finisher, "__call__", watched)
+    monkeypatch.setattr(Preparer, "__call__", watched)
     tests = ["a.y4m", "few.y4m", "absent.y4m", "small.y4m", "fast.mkv", "cut.y4m"]
     gc.disable()
     try:
-        endings = list(session.run_each(map(Request, tests), "ref.y4m", Options(shortest=True)))
+        outcomes = list(session.run_each(map(Run, tests), "ref.y4m", Options(shortest=True)))
         assert len(held) == len(REF) and max(held) < 15
-        del endings
+        del outcomes
         wait_until(lambda: all(each() is None for each in seen), 10)
     finally:
         gc.enable()

@@ -10,7 +10,6 @@ from PIL import Image
 
 from cvvdp_client.cli import naming
 from cvvdp_client.scoring.breakdown import Breakdown
-from cvvdp_client.scoring.run import Outcome
 from cvvdp_client.visuals import distogram
 from cvvdp_core import pooling
 from cvvdp_core.artefacts import to_srgb
@@ -148,11 +147,11 @@ def test_distogram(native, frames, tmp_path):
     result = native.score(*pictures(min(frames, 9), 32, 32), fps=30)
     features = np.zeros((len(result.features), frames, 5), np.float32)
     features[1, frames // 2 + 1 if frames > 1 else 0, 2] = 5  # one bad frame, even in an hour, must show
-    outcome = Outcome(replace(result, frames=frames), Breakdown(features, result.fps, DEFAULT))
-    assert outcome.breakdown.cells().max() == pytest.approx(
+    outcome = replace(result, frames=frames, _breakdown=Breakdown(features, result.fps, DEFAULT))
+    assert outcome._breakdown.cells().max() == pytest.approx(
         0.0439569391310215 * (5 * len(features)) ** 0.9302042722702026
     )
-    (tmp_path / "d.png").write_bytes(distogram.distogram_file(outcome.breakdown, outcome.result.frequencies, None))
+    (tmp_path / "d.png").write_bytes(distogram.distogram_file(outcome._breakdown, outcome.frequencies, None))
     picture = np.asarray(Image.open(tmp_path / "d.png").convert("RGB")).astype(int)
     panels = picture[:, : int(0.8 * picture.shape[1])]  # without the colour bar
     assert (np.abs(panels - [240, 249, 33]).max(2) < 4).any()

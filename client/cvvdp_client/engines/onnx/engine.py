@@ -3,15 +3,18 @@
 import re
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from functools import cache
 from operator import is_not
 from typing import Any
 
 import numpy as np
 
 from cvvdp_client.engines import blocking, graph_inputs, self_check
-from cvvdp_client.engines.base import Output, Outputs, blocks, check_memory
+from cvvdp_client.engines.base import FrameSet, Output, check_memory, joined
+from cvvdp_client.engines.fused import plane_shapes
 from cvvdp_client.engines.onnx.devices import Device, runtime
 from cvvdp_client.errors import EngineError, one_line
 from cvvdp_client.system import resources
@@ -43,6 +46,7 @@ class OnnxEngine:
     """On a CPU, blocks run side by side on a thread each, which scales far better than threads within an operator."""
 
     name = "onnx"
+    most_tests = 1
 
     def __init__(self, device: Device, threads: int, gpu_mem: float | None = None, block: int | None = None) -> None:
         self.target, self.device = device, str(device)
@@ -52,7 +56,7 @@ class OnnxEngine:
         self._gpu_mem, self._block = gpu_mem, block
         self._sessions: dict[str, Any] = {}
         self._locks = {stage: threading.Lock() for stage in contract.STAGES}
-        self._pool = ThreadPoolExecutor(self._workers, "cvvdp-onnx")
+        self.pool = ThreadPoolExecutor(self._workers, "cvvdp-onnx")
         self.session("temporal")
         if not self.on_cpu:
             self._prove()
@@ -74,7 +78,7 @@ class OnnxEngine:
     def block_size(self, plan: Plan) -> int:
         return self._block or (blocking.cpu_block(plan) if self.on_cpu else blocking.gpu_block(plan, self._gpu_mem))
 
-    def memory(self, plan: Plan, workers: int = 1) -> float:
+    def memory(self, plan: Plan, tests: int = 1, workers: int = 1) -> float:
         block = self.block_size(plan)
         on_host = blocking.SLOT_BYTES * (plan.history + block) + blocking.TILED_BYTES * block * workers
         return plan.height * plan.width * ((on_host if self.on_cpu else 0) + 24 * block)
@@ -113,41 +117,44 @@ class OnnxEngine:
             least = {name: np.ones(np.abs(dims), dtype) for name, (dtype, dims) in inputs}
             self.stage("temporal", least, options=options)
 
-    def run(self, plan: Plan, pairs: Iterator[Pair], heat: bool, warn: Warn) -> Outputs:
+    def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> "_Stream":
+        (plan,) = plans
         check_memory(self, plan)
         if not self.on_cpu:
             _check_indexing(plan)
             self.release()
+            if plan.history:
+                self._try_a_frame(plan, heat, warn)
         room = resources.memory() / 2
-        workers = max((n for n in range(1, self._workers + 1) if self.memory(plan, n) <= room), default=1)
-        clip = _Clip(self, plan, heat, warn)
-        flying: deque[Future[list[Output]]] = deque()
-        turn = threading.Event()
-        turn.set()
-        self._pool.submit(self.session, "heatmap" if heat else "spatial")  # it loads during the warm-up
+        workers = max((n for n in range(1, self._workers + 1) if self.memory(plan, workers=n) <= room), default=1)
+        self.pool.submit(self.session, "heatmap" if heat else "spatial")  # it loads during the warm-up
+        # If every worker has a block, one more waits, so that no worker does.
+        return _Stream(self, plan, heat, warn, self.block_size(plan), workers + (workers == self._workers))
+
+    def _try_a_frame(self, plan: Plan, heat: bool, warn: Warn) -> None:
+        """The graphs take a device's memory only as they run. A blank frame shows whether the smallest block fits."""
+        test, ref = (tuple(np.zeros(shape, np.uint8) for shape in plane_shapes(side)) for side in (plan.test, plan.ref))
         try:
-            for position, block in blocks(pairs, plan.history, clip.block):
-                if len(flying) >= workers + (workers == self._workers):  # one more waits, so that no worker does
-                    yield from flying.popleft().result()
-                before, turn = turn, threading.Event()
-                flying.append(self._pool.submit(clip.score, block, position, before, turn))
-            while flying:
-                yield from flying.popleft().result()
+            with closing(_Stream(self, plan, heat, warn, 1, 1)) as trial:
+                trial.push(FrameSet.of((test, ref)))()
         finally:
-            for task in reversed(flying):
-                task.cancel()
+            self.release()
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self.pool.shutdown(cancel_futures=True)
         self._sessions.clear()
 
 
-class _Clip:
-    """The state of one clip. The history stays on the device from block to block."""
+class _Stream(blocking.BlockStream):
+    """The history stays on the device from block to block."""
 
-    def __init__(self, engine: OnnxEngine, plan: Plan, heat: bool, warn: Warn) -> None:
+    def __init__(self, engine: OnnxEngine, plan: Plan, heat: bool, warn: Warn, block: int, most_flying: int) -> None:
+        super().__init__(block, most_flying + 1)
         self._engine, self._plan, self._heat, self._warn = engine, plan, heat, warn
-        self.block = self._limit = engine.block_size(plan)
+        self._limit, self._most_flying, self._position = block, most_flying, 0
+        self._flying: deque[Future[list[Output]]] = deque()
+        self._turn = threading.Event()
+        self._turn.set()
         self._inputs = graph_inputs.plan_inputs(
             plan, self.block, blocking.CPU_TILE if engine.on_cpu else contract.WHOLE
         )
@@ -158,7 +165,29 @@ class _Clip:
         shape = (6, plan.history + self.block, plan.height, plan.width) if engine.on_cpu else (1, 1, 1, 1)
         self._history = runtime().OrtValue.ortvalue_from_numpy(np.zeros(shape, np.float32))
 
-    def score(self, pairs: list[Pair], position: int, before: threading.Event, turn: threading.Event) -> list[Output]:
+    def _start(self, pairs: list[Pair], scored: bool) -> Callable[[], Output]:
+        while len(self._flying) >= self._most_flying:
+            self._flying.popleft().result()
+        position = max(self._position, self._plan.history * scored)
+        before, self._turn, self._position = self._turn, threading.Event(), position + len(pairs)
+        self._flying.append(task := self._engine.pool.submit(self._score_block, pairs, position, before, self._turn))
+
+        def wait() -> Output:
+            while task in self._flying:  # an earlier block that has failed leaves the history wrong
+                self._flying.popleft().result()
+            return joined(task.result())
+
+        return cache(wait)
+
+    def close(self) -> None:
+        while self._flying:
+            task = self._flying.pop()
+            task.cancel() or task.exception()  # a block that has begun is waited for
+        self._history = None
+
+    def _score_block(
+        self, pairs: list[Pair], position: int, before: threading.Event, turn: threading.Event
+    ) -> list[Output]:
         """Blocks take turns at the history: this one waits for `before` and sets `turn`."""
         outputs: list[Output] = []
         try:

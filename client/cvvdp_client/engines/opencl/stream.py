@@ -2,14 +2,15 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from cvvdp_client.engines.base import Output, joined
+from cvvdp_client.engines.base import Output
+from cvvdp_client.engines.blocking import BlockStream
 from cvvdp_client.engines.fused import kernel_inputs
 from cvvdp_client.engines.opencl import program
 from cvvdp_client.engines.opencl.devices import Device, runtime
@@ -48,13 +49,14 @@ class _Lane:
 
     def __init__(self, uploads: list[_Upload], results: Buffer) -> None:
         self.uploads, self.results = uploads, results
-        self.wait: Callable[[], Output | None] = lambda: None  # for the last block in this lane
+        self.wait: Callable[[], object] = lambda: None  # for the last block in this lane
 
 
-class OpenClStream:
+class OpenClStream(BlockStream):
     """Kernels run in order on one queue. Transfers have a queue for each direction, so that they overlap the work."""
 
     def __init__(self, device: Device, built: Any, layout: Layout, largest_buffer: int) -> None:
+        super().__init__(layout.block, LANES)
         self._cl, self._device, self._layout, self._position = runtime(), device, layout, 0
         cl, plan, constants = self._cl, layout.plan, kernel_inputs(layout.plan)
         self._constants, self._emission, self._pyramid = (
@@ -88,11 +90,9 @@ class OpenClStream:
         self._cl.enqueue_nd_range_kernel(self._work, self._kernels["reserve"], (1,), (1,))
         return buffer
 
-    def submit(self, pairs: Sequence[Pair], scored: bool) -> Callable[[], Output | None]:
-        block = self._layout.block
+    def _start(self, pairs: list[Pair], scored: bool) -> Callable[[], Output]:
         with explained(self._device):
-            waits = [self._submit(pairs[first : first + block], scored) for first in range(0, len(pairs), block)]
-        return lambda: joined(wait() for wait in waits)
+            return self._submit(pairs, scored)
 
     def close(self) -> None:
         for queue in (self._up, self._work):
@@ -102,7 +102,7 @@ class OpenClStream:
         self._levels.clear()
         self._history.clear()
 
-    def _submit(self, pairs: Sequence[Pair], scored: bool) -> Callable[[], Output | None]:
+    def _submit(self, pairs: list[Pair], scored: bool) -> Callable[[], Any]:
         self._lanes.rotate()
         lane, count = self._lanes[0], len(pairs)
         lane.wait()

@@ -76,7 +76,7 @@ class Connection:
         on_gpu = any(group.kind == model_config_pb2.ModelInstanceGroup.KIND_GPU for group in spatial.instance_group)
         return Ensemble(_idle_seconds(first), on_gpu)
 
-    def open_stream(self, requests: Iterator[wire.Request]) -> Any:
+    def open_stream(self, requests: Iterator[wire.Message]) -> Any:
         call = self._channel.stream_stream(_STREAM, wire.encode, service_pb2.ModelStreamInferResponse.FromString)
         return call(requests, metadata=self.security.metadata)
 

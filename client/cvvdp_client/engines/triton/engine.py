@@ -3,15 +3,17 @@
 import random
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Sequence
 from contextlib import suppress
 
-from cvvdp_client.engines.base import Outputs, Setup, check_memory
+from cvvdp_client.engines.base import FrameSet, Later, Output, check_memory
+from cvvdp_client.engines.blocking import as_pairs
+from cvvdp_client.engines.setup import Setup
 from cvvdp_client.engines.triton import addresses
 from cvvdp_client.engines.triton.addresses import Address
 from cvvdp_client.engines.triton.connection import MAX_MESSAGE, Connection, Refusal
 from cvvdp_client.engines.triton.security import TOKEN_VARIABLE, Security
-from cvvdp_client.engines.triton.segments import IN_FLIGHT, TICK, Job
+from cvvdp_client.engines.triton.segments import IN_FLIGHT, Schedule
 from cvvdp_client.errors import EngineError, InputError, one_line
 from cvvdp_client.system import resources, threads
 from cvvdp_core import contract
@@ -46,25 +48,31 @@ class _Server:
 
 
 class _Worker(threading.Thread):
-    """Scores segments on one server until the job stops, or the server is given up or withdrawn."""
+    """Scores segments on one server until the schedule stops, or the server is given up or withdrawn."""
 
-    def __init__(self, server: _Server, job: Job, timeout: float, retry_for: float, warn: Warn) -> None:
+    def __init__(self, server: _Server, schedule: Schedule, timeout: float, retry_for: float, warn: Warn) -> None:
         super().__init__(daemon=True)
-        self.server, self._job, self._timeout, self._retry_for, self._warn = server, job, timeout, retry_for, warn
+        self.server, self._schedule, self._timeout, self._retry_for, self._warn = (
+            server,
+            schedule,
+            timeout,
+            retry_for,
+            warn,
+        )
         self.fault: Exception | None = None
         self.scoring = False
         self.start()
 
     def run(self) -> None:
-        job, failures, refusals, since = self._job, 0, 0, 0.0
-        while not job.stopped and self.server.listed:
+        schedule, failures, refusals, since = self._schedule, 0, 0, 0.0
+        while not schedule.stopped and self.server.listed:
             segment, resumed = None, 0
             try:
                 connection = self.server.connect()
-                if (segment := job.take()) is None or not self.server.listed:
+                if (segment := schedule.take()) is None or not self.server.listed:
                     return
                 resumed, self.scoring = segment.next, True
-                job.score(segment, connection, self._timeout)
+                schedule.score(segment, connection, self._timeout)
                 failures = refusals = 0
                 continue
             except EngineError as error:
@@ -74,13 +82,13 @@ class _Worker(threading.Thread):
             finally:
                 self.scoring = False
                 if segment:
-                    job.release(segment)
+                    schedule.release(segment)
             if segment and segment.next > resumed:
                 failures = refusals = 0
             if not failures:
                 since = time.monotonic()
-                if segment and not job.stopped:
-                    action = "going on" if job.is_scored(segment) else "retrying part of the clip"
+                if segment and not schedule.stopped:
+                    action = "going on" if schedule.is_scored(segment) else "retrying part of the clip"
                     self._warn(f"{action} after a fault of {self.fault}")
             failures, refusals = failures + 1, refusals + isinstance(self.fault, Refusal)
             if not isinstance(self.fault, Refusal):
@@ -88,13 +96,14 @@ class _Worker(threading.Thread):
             if refusals >= _REFUSALS or time.monotonic() - since >= self._retry_for:
                 return
             pause = min(_BACK_OFF[0] * 2 ** min(failures - 1, 10), _BACK_OFF[1]) * random.uniform(0.5, 1)
-            with job.changed:
-                job.changed.wait_for(lambda: job.stopped, pause)
+            with schedule.changed:
+                schedule.changed.wait_for(lambda: schedule.stopped, pause)
 
 
 class TritonEngine:
     name = "triton"
     on_cpu = False
+    most_tests = 1  # several streams in step could each wait for a slot that another holds
 
     def __init__(self, setup: Setup, warn: Warn, block: int | None = None) -> None:
         self._setup, self._block, self._security = setup, block, Security(setup)
@@ -106,7 +115,7 @@ class TritonEngine:
     @property
     def device(self) -> str:
         """What scored this thread's latest clip: each server, with its model, engine and device."""
-        return ", ".join(sorted(getattr(self._latest, "scored_by", map(str, self._servers))))
+        return ", ".join(sorted(getattr(self._latest, "scored_by", None) or map(str, self._servers)))
 
     def _server(self, address: Address) -> _Server:
         return _Server(address, self._security, ensemble_only=self._setup.engine == "onnx")
@@ -145,10 +154,10 @@ class TritonEngine:
             for address, server in known.items():
                 server.listed = address in found
 
-    def memory(self, plan: Plan) -> float:
+    def memory(self, plan: Plan, tests: int = 1) -> float:
         return _pair_bytes(plan) * (plan.history + 3 * IN_FLIGHT)
 
-    def _job(self, plan: Plan, heat: bool, pair_bytes: int) -> Job:
+    def schedule(self, plan: Plan, first: int, heat: bool, pair_bytes: int) -> Schedule:
         if pair_bytes > MAX_MESSAGE - 2**24 or (plan.history + 1) * plan.height * plan.width > contract.MAX_HISTORY:
             raise InputError(
                 f"{plan.width}x{plan.height} at this depth and frame rate is more than a server takes; score it locally"
@@ -164,32 +173,16 @@ class TritonEngine:
             window = max(
                 window, min(plan.history + (count + 1) * length, int(min(_BUFFER, resources.memory() / 2) / held))
             )
-        return Job(plan, heat, block, length, window)
+        schedule = Schedule(plan, first, heat, block, length, window - plan.history)
+        self._latest.scored_by = schedule.scored_by
+        return schedule
 
-    def run(self, plan: Plan, pairs: Iterator[Pair], heat: bool, warn: Warn) -> Outputs:
+    def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> "_Stream":
+        (plan,) = plans
         check_memory(self, plan)
-        if (pair := next(pairs, None)) is None:
-            return
-        job = self._job(plan, heat, sum(plane.nbytes for frame in pair for plane in frame))
-        job.add(pair)
-        workers: dict[Address, _Worker] = {}
-        try:
-            while not job.is_done:
-                self._staff(job, workers, warn)
-                with job.changed:
-                    job.changed.wait_for(lambda: job.has_room or job.has_output, TICK)
-                yield from job.outputs()
-                if job.has_room:
-                    job.add(next(pairs, None))
-            self._latest.scored_by = job.scored_by
-        finally:
-            job.stopped = True
-            job.wake()
-            for worker in workers.values():
-                if worker.scoring:
-                    worker.join(20)  # while it frees its slot
+        return _Stream(self, plan, first, heat, warn)
 
-    def _staff(self, job: Job, workers: dict[Address, _Worker], warn: Warn) -> None:
+    def staff(self, schedule: Schedule, workers: dict[Address, _Worker], warn: Warn) -> None:
         """Give each known server a worker, and fail if all of them have given up."""
         if time.monotonic() - self._looked_up > _LOOKUP_EVERY:
             self._looked_up = time.monotonic()
@@ -198,13 +191,58 @@ class TritonEngine:
         retry_for = DEFAULT_RETRY if setup.retry_for is None else setup.retry_for
         new = [a for a in servers if a not in workers or workers[a].server is not servers[a]]
         for address in random.sample(new, len(new)):  # so that many clients with short clips spread out
-            workers[address] = _Worker(servers[address], job, setup.timeout or DEFAULT_TIMEOUT, retry_for, warn)
+            workers[address] = _Worker(servers[address], schedule, setup.timeout or DEFAULT_TIMEOUT, retry_for, warn)
         if not any(worker.is_alive() for worker in workers.values()) and servers is self._servers:
             raise EngineError("no server is left: " + "; ".join(str(workers[a].fault) for a in servers))
 
     def close(self) -> None:
         for server in self._servers.values():
             server.disconnect()
+
+
+class _Stream:
+    """The schedule is made for the first frame, since only that shows how many bytes a frame has."""
+
+    depth = 0
+
+    def __init__(self, engine: TritonEngine, plan: Plan, first: int, heat: bool, warn: Warn) -> None:
+        self._engine, self._clip, self._warn = engine, (plan, first, heat), warn
+        self._schedule: Schedule | None = None
+        self._workers: dict[Address, _Worker] = {}
+
+    def _add(self, pair: Pair) -> Schedule:
+        if not self._schedule:
+            self._schedule = self._engine.schedule(*self._clip, sum(plane.nbytes for frame in pair for plane in frame))
+            self.depth = self._schedule.depth
+        self._schedule.add(pair)
+        self._engine.staff(self._schedule, self._workers, self._warn)
+        return self._schedule
+
+    def warm_up(self, frames: Sequence[FrameSet]) -> None:
+        for pair in as_pairs(frames):
+            self._add(pair)
+
+    def push(self, frames: FrameSet) -> Later:
+        schedule = self._add((frames.tests[0], frames.ref))
+
+        def outputs() -> dict[int, Output]:
+            while not (output := schedule.next_output()):
+                self._engine.staff(schedule, self._workers, self._warn)
+            return {0: output}
+
+        return outputs
+
+    def flush(self) -> None:
+        if self._schedule:
+            self._schedule.add(None)
+
+    def close(self) -> None:
+        if self._schedule:
+            self._schedule.stopped = True
+            self._schedule.wake()
+        for worker in self._workers.values():
+            if worker.scoring:
+                worker.join(20)  # while it frees its slot
 
 
 def _pair_bytes(plan: Plan) -> float:

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from cvvdp_client.engines import blocking, graph_inputs
-from cvvdp_client.engines.triton.wire import Inputs, Parts, Request
+from cvvdp_client.engines.triton.wire import Inputs, Message, Parts
 from cvvdp_core import contract
 from cvvdp_core.coding import Coding, Pair
 from cvvdp_core.limits import MIN_SIDE
@@ -47,14 +47,14 @@ class Ensemble:
     ) -> Inputs:
         return {**plan_inputs, **graph_inputs.time_inputs(position, scored), **graph_inputs.frame_inputs(pairs)}
 
-    def keep_alive(self) -> Request:
+    def keep_alive(self) -> Message:
         """Sequences wait for a slot at the first step. It has no state, so a request to it alone changes nothing."""
         inputs, outputs = contract.STAGES["display"]
-        return Request(FIRST_STEP, {name: _least_block()[name] for name in inputs}, outputs)
+        return Message(FIRST_STEP, {name: _least_block()[name] for name in inputs}, outputs)
 
-    def abandon(self) -> Request:
+    def abandon(self) -> Message:
         """It starts afresh on a tiny picture, so it passes every step whatever became of the blocks before it."""
-        return Request(self.name, _least_block(), ["frames_seen"], start=True, end=True)
+        return Message(self.name, _least_block(), ["frames_seen"], start=True, end=True)
 
     def scored_by(self, answer: Mapping[str, np.ndarray]) -> str:
         return f"onnx engine on {'gpu' if self.on_gpu else 'cpu'}"
@@ -87,10 +87,10 @@ class Fused:
             inputs[f"{side}_{contract.SAMPLE_INPUTS[dtype.itemsize]}"] = Parts(dtype, shape, planes)
         return inputs
 
-    def keep_alive(self) -> Request:
-        return Request(self.name, {"contract": np.array([contract.VERSION], np.int64)}, ["frames_seen"])
+    def keep_alive(self) -> Message:
+        return Message(self.name, {"contract": np.array([contract.VERSION], np.int64)}, ["frames_seen"])
 
-    def abandon(self) -> Request:
+    def abandon(self) -> Message:
         """With START it is accepted even if the server has ended the sequence already."""
         return self.keep_alive()._replace(start=True, end=True)
 

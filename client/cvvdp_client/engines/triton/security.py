@@ -7,7 +7,7 @@ from pathlib import Path
 
 import grpc
 
-from cvvdp_client.engines.base import Setup
+from cvvdp_client.engines.setup import Setup
 from cvvdp_client.errors import InputError
 
 TOKEN_VARIABLE = "CVVDP_TOKEN"

@@ -1,12 +1,11 @@
 """One clip, split into segments that any server can score, and score again.
 
-Positions count frames from the first warm-up frame. Features depend only on the last `history` frames, so a segment
-can start anywhere once it has sent those. Frames stay in memory until their features have been handed on.
+Positions count frames from the title's first warm-up frame. Features depend only on the last `history` frames, so
+a segment can start anywhere once it has sent those. Frames stay in memory until their features have been handed on.
 """
 
 import threading
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import takewhile
 
@@ -31,19 +30,19 @@ class Segment:
     taken: bool = False
 
 
-class Job:
+class Schedule:
     """What the reader and the servers' workers share, under `changed`."""
 
-    def __init__(self, plan: Plan, heat: bool, block: int, length: int, window: int) -> None:
-        self.plan, self.block, self._length, self._window = plan, block, length, window
+    def __init__(self, plan: Plan, first: int, heat: bool, block: int, length: int, depth: int) -> None:
+        self.plan, self.block, self._length, self.depth = plan, block, length, depth
         self._wanted = list(contract.STAGES["heatmap" if heat else "spatial"].outputs)
         self.changed = threading.Condition()
         self._frames: dict[int, Pair] = {}
-        self._read = 0
+        self._read = first
         self._ended = False
         self._segments: list[Segment] = []
         self._outputs: dict[int, Output] = {}
-        self._given = plan.history
+        self._given = self._first_scored = first + plan.history
         self.stopped = False
         self.scored_by: set[str] = set()  # each server, with its model, engine and device
 
@@ -53,40 +52,27 @@ class Job:
 
     # The reader's side.
 
-    @property
-    def has_room(self) -> bool:
-        return not self._ended and len(self._frames) < self._window
-
-    @property
-    def has_output(self) -> bool:
-        return self._given in self._outputs
-
-    @property
-    def is_done(self) -> bool:
-        return self._ended and self._given >= self._read
-
     def add(self, pair: Pair | None) -> None:
         """The next pair, or None at the end."""
         with self.changed:
             if pair is None:
                 self._ended = True
             else:
-                scored = self._read - self.plan.history
+                scored = self._read - self._first_scored
                 if scored >= 0 and scored % self._length == 0:
                     self._segments.append(Segment(self._read, self._read + self._length))
                 self._frames[self._read] = pair
                 self._read += 1
             self.changed.notify_all()
 
-    def outputs(self) -> Iterator[Output]:
-        """Those that are next in order."""
-        while self.has_output:
-            with self.changed:
-                output = self._outputs.pop(self._given)
-                for _ in range(output.features.shape[1]):
-                    del self._frames[self._given - self.plan.history]
-                    self._given += 1
-            yield output
+    def next_output(self) -> Output | None:
+        """The next frame's, if it comes within a tick."""
+        with self.changed:
+            if not self.changed.wait_for(lambda: self._given in self._outputs, TICK):
+                return None
+            del self._frames[self._given - self.plan.history]
+            self._given += 1
+            return self._outputs.pop(self._given - 1)
 
     # The workers' side.
 
@@ -97,7 +83,7 @@ class Job:
         return segment.next >= self._end(segment)
 
     def take(self) -> Segment | None:
-        """Wait for a segment to score; None once the job has stopped.
+        """Wait for a segment to score; None once the schedule has stopped.
 
         Only the oldest may start before all of it is read. A later one would hold a slot while it waits for room.
         """
@@ -179,6 +165,6 @@ class Job:
             raise Refusal(f"{connection.address} returned malformed features")
         with self.changed:
             self.scored_by.add(f"{connection.address} [{model.name}: {model.scored_by(answer)}]")
-            self._outputs[block.start] = output
+            self._outputs |= {position: output.frame(index) for index, position in enumerate(block)}
             segment.next = block.stop
             self.changed.notify_all()

@@ -14,7 +14,7 @@ import numpy as np
 from tritonclient.utils import triton_to_np_dtype
 
 from cvvdp_client.engines.triton.connection import Connection, Refusal
-from cvvdp_client.engines.triton.wire import Inputs, Request
+from cvvdp_client.engines.triton.wire import Inputs, Message
 from cvvdp_client.errors import EngineError, one_line
 from cvvdp_core import contract
 
@@ -29,7 +29,7 @@ class Sequence:
     def __init__(self, connection: Connection, timeout: float, wake: Callable[[], None]) -> None:
         self._connection, self._timeout, self._wake = connection, timeout, wake
         self._id = secrets.randbits(62) + 1
-        self._requests: queue.SimpleQueue[Request | None] = queue.SimpleQueue()
+        self._requests: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
         self._answers: dict[str, Any] = {}
         self._sent = self._taken = 0
         self._ended = False  # whether the last block has been sent
@@ -57,7 +57,7 @@ class Sequence:
             self._failure = self._failure or self._connection.fault(error)
         self._wake()
 
-    def _put(self, request: Request, label: str) -> None:
+    def _put(self, request: Message, label: str) -> None:
         self._spoke = time.monotonic()
         self._requests.put(request._replace(sequence=self._id, id=label))
 
@@ -66,7 +66,7 @@ class Sequence:
         if self._sent == self._taken:
             self._heard = time.monotonic()
         self._put(
-            Request(self._connection.model.name, inputs, outputs, start=not self._sent, end=last), str(self._sent)
+            Message(self._connection.model.name, inputs, outputs, start=not self._sent, end=last), str(self._sent)
         )
         self._sent, self._ended = self._sent + 1, last
 

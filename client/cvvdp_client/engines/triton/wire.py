@@ -26,7 +26,7 @@ class Parts(NamedTuple):
 Inputs = Mapping[str, np.ndarray | Parts]
 
 
-class Request(NamedTuple):
+class Message(NamedTuple):
     model: str
     inputs: Inputs
     outputs: Iterable[str]
@@ -44,7 +44,7 @@ def _varint(number: int) -> bytes:
     return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _varint(number >> 7)
 
 
-def encode(request: Request) -> bytes:
+def encode(request: Message) -> bytes:
     head = service_pb2.ModelInferRequest(model_name=request.model, id=request.id)
     head.parameters["sequence_id"].int64_param = request.sequence
     head.parameters["sequence_start"].bool_param = request.start

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+
 from cvvdp_core.errors import unknown
 
 
@@ -10,6 +12,16 @@ class Metric(NamedTuple):
     label: str  # the reference's own, where it has the metric
     unit: str = ""
     filter: str | None = None  # the FFmpeg filter that measures it
+    per_decade: int = 10  # of decibels: 10 if the mean of the squared errors is taken, and 20 for that of their roots
+
+    def pooled(self, planes: np.ndarray) -> tuple[float, np.ndarray]:
+        """From each frame's value, [plane, frame], to the clip's; and the frames of the plane that is worst."""
+        if self.unit == "dB":
+            with np.errstate(divide="ignore"):
+                values = -self.per_decade * np.log10((10 ** (-planes / self.per_decade)).mean(1))
+        else:
+            values = planes.mean(1)
+        return float(values.min()), planes[values.argmin()]
 
 
 JOD = "cvvdp"
@@ -24,8 +36,8 @@ METRICS = {
     "psnr-y": Metric("PSNR-Y", "dB", "psnr"),
     "ssim": Metric("SSIM", "", "ssim"),
     "ssim-y": Metric("SSIM-Y", "", "ssim"),
-    "xpsnr": Metric("XPSNR", "dB", "xpsnr"),
-    "xpsnr-y": Metric("XPSNR-Y", "dB", "xpsnr"),
+    "xpsnr": Metric("XPSNR", "dB", "xpsnr", 20),
+    "xpsnr-y": Metric("XPSNR-Y", "dB", "xpsnr", 20),
 }
 
 

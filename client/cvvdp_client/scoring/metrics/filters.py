@@ -14,9 +14,8 @@ import av
 import numpy as np
 
 from cvvdp_client.errors import EngineError, InputError
-from cvvdp_client.media.repacking import Packing, Repacker, common_packing
-from cvvdp_client.scoring.comparison import Comparison
-from cvvdp_client.scoring.metrics.meters import Measured, in_decibels
+from cvvdp_client.resolving.job import Job
+from cvvdp_client.scoring.metrics.repacking import Packing, Repacker, common_packing
 from cvvdp_client.system import resources
 from cvvdp_core.coding import Coding, Pair
 
@@ -42,13 +41,13 @@ class _FilterMeter:
     inputs = (0, 1)  # the filter's input for the test, and for the reference
     least_size = 1  # pixels each way
 
-    def __init__(self, comparison: Comparison, threads: int, stack: ExitStack) -> None:
+    def __init__(self, job: Job, threads: int, stack: ExitStack) -> None:
         self._name = self.filter.removeprefix("lib")
-        self._check(comparison)
-        clips, plan, rate = (comparison.test, comparison.ref), comparison.plan, comparison.rate or Fraction(1)
-        test, ref = (Packing(clip.coding, clip.is_grey and not clip.unconverted) for clip in clips)
+        self._check(job)
+        plan, rate = job.plan, job.rate or Fraction(1)
+        test, ref = (Packing(side.coding, side.facts.is_grey and not side.conversion) for side in job.sides)
         packing = common_packing(test, ref, (plan.height, plan.width), self._most_bits(ref.coding))
-        self._packers = [Repacker(own, packing, comparison.resize) for own in (test, ref)]
+        self._packers = [Repacker(own, packing, job.resize) for own in (test, ref)]
         # The filters take the largest code for the peak. In the limited range, 8-bit 255 is 10-bit 1020, not 1023.
         self._peak_decibels = 20 * math.log10(_peak(ref.coding) / _peak(packing.coding))
         video = {
@@ -71,11 +70,11 @@ class _FilterMeter:
             meter.link_to(sink)
             graph.configure()
 
-    def _check(self, comparison: Comparison) -> None:
-        plan = comparison.plan
+    def _check(self, job: Job) -> None:
+        plan = job.plan
         if self.filter not in av.filter.filters_available:
             raise InputError(f"{self._name} needs the filter {self.filter}, which this build of PyAV lacks")
-        if comparison.display.transfer == "linear":
+        if job.display.transfer == "linear":
             raise InputError(f"{self._name} needs a signal, but these pixels are cd/m²; pu-psnr-y is made for them")
         if min(plan.height, plan.width) < self.least_size:
             raise InputError(
@@ -117,17 +116,17 @@ class _FilterMeter:
         if graph := vars(self).pop("_graph", None):
             _break_cycle(graph)
 
-    def _measured(self) -> dict[str, Measured]:
+    def _measured(self) -> dict[str, list[list[float]]]:
         raise NotImplementedError
 
-    def finish(self) -> dict[str, Measured]:
+    def finish(self) -> dict[str, list[list[float]]]:
         with self._explained():
             for side in (0, 1):
                 self._ends[side].push(None)
             self._drain()
         self._free()
         measured = self._measured()
-        if any(len(value.frames) != self._count or np.isnan(value.pooled) for value in measured.values()):
+        if any(len(plane) != self._count or np.isnan(plane).any() for planes in measured.values() for plane in planes):
             raise EngineError(f"FFmpeg's filter {self.filter} did not measure all {self._count} frames")
         return measured
 
@@ -135,8 +134,8 @@ class _FilterMeter:
         """The notes on luma, or on green where there is none."""
         return self._notes.get(key) or self._notes[key[:-1] + {"y": "g", "Y": "G"}[key[-1]]]
 
-    def _decibels(self, values: list[float], per_decade: int = 10) -> Measured:
-        return in_decibels(10 ** (-(np.array(values) + self._peak_decibels) / per_decade), per_decade)
+    def _decibels(self, values: list[float]) -> list[float]:
+        return [value + self._peak_decibels for value in values]
 
 
 def _peak(coding: Coding) -> float:
@@ -144,23 +143,19 @@ def _peak(coding: Coding) -> float:
     return (2**coding.bits - 1) / float(coding.levels()[1][0]) if coding.bits else 1
 
 
-def _mean(values: list[float]) -> Measured:
-    return Measured(float(np.mean(values)), np.array(values))
-
-
 class _Psnr(_FilterMeter):
     filter = "psnr"
 
-    def _measured(self) -> dict[str, Measured]:
-        return {"psnr": self._decibels(self._notes["psnr_avg"]), "psnr-y": self._decibels(self._plane("psnr.y"))}
+    def _measured(self) -> dict[str, list[list[float]]]:
+        return {"psnr": [self._decibels(self._notes["psnr_avg"])], "psnr-y": [self._decibels(self._plane("psnr.y"))]}
 
 
 class _Ssim(_FilterMeter):
     filter = "ssim"
     least_size = 32  # so that even 4:1:1 chroma holds a window of 8
 
-    def _measured(self) -> dict[str, Measured]:
-        return {"ssim": _mean(self._notes["All"]), "ssim-y": _mean(self._plane("Y"))}
+    def _measured(self) -> dict[str, list[list[float]]]:
+        return {"ssim": [self._notes["All"]], "ssim-y": [self._plane("Y")]}
 
 
 class _Xpsnr(_FilterMeter):
@@ -170,12 +165,11 @@ class _Xpsnr(_FilterMeter):
     def _most_bits(self, ref: Coding) -> int:
         return 14  # it holds samples as signed 16-bit numbers
 
-    def _measured(self) -> dict[str, Measured]:
-        """It averages the root of each frame's error. FFmpeg's one figure is that of the worst plane."""
-        planes = [self._decibels(values, 20) for values in self._notes.values()]
+    def _measured(self) -> dict[str, list[list[float]]]:
+        """FFmpeg's one figure is that of the worst plane."""
         return {
-            "xpsnr": min(planes, key=lambda plane: plane.pooled),
-            "xpsnr-y": self._decibels(self._plane("xpsnr.y"), 20),
+            "xpsnr": [*map(self._decibels, self._notes.values())],
+            "xpsnr-y": [self._decibels(self._plane("xpsnr.y"))],
         }
 
 
@@ -183,11 +177,11 @@ class _Vmaf(_FilterMeter):
     filter = "libvmaf"
     least_size = 33  # on smaller pictures it reads memory that it has not set, or crashes
 
-    def _check(self, comparison: Comparison) -> None:
-        super()._check(comparison)
-        if (width := comparison.plan.width) in _UNSTEADY_WIDTHS:
+    def _check(self, job: Job) -> None:
+        super()._check(job)
+        if (width := job.plan.width) in _UNSTEADY_WIDTHS:
             raise InputError(f"vmaf would differ from run to run on a picture {width} pixels wide; crop or enlarge it")
-        self._needed = _VMAF_BYTES * width * comparison.plan.height + _SPARE_BYTES
+        self._needed = _VMAF_BYTES * width * job.plan.height + _SPARE_BYTES
         self._is_capped = resources.is_capped()
         self._check_memory()
 
@@ -213,7 +207,7 @@ class _Vmaf(_FilterMeter):
         threads = 0 if self._is_capped else threads
         return {"log_path": str(self._log), "log_fmt": "csv", "n_threads": str(threads)}
 
-    def _measured(self) -> dict[str, Measured]:
+    def _measured(self) -> dict[str, list[list[float]]]:
         """libvmaf writes its log as the graph is freed, and does not report a failure to do so."""
         text = self._log.read_text() if self._log.exists() else ""
         rows = list(csv.DictReader(text.splitlines()))
@@ -222,7 +216,7 @@ class _Vmaf(_FilterMeter):
                 f"libvmaf could not write all of its log to {self._log.parent.parent}; the disk may be full, "
                 "so free some space or set TMPDIR"
             )
-        return {"vmaf": _mean([float(row["vmaf"]) for row in rows])}
+        return {"vmaf": [[float(row["vmaf"]) for row in rows]]}
 
 
 METERS = {meter.filter: meter for meter in (_Psnr, _Ssim, _Xpsnr, _Vmaf)}

@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cvvdp_client.media.colours import Colour
-from cvvdp_client.media.signals import resized_signal
-from cvvdp_client.scoring.comparison import Comparison
-from cvvdp_client.scoring.metrics.meters import Measured, in_decibels
+from cvvdp_client.pixels.colours import Colour
+from cvvdp_client.pixels.signals import resized_signal
+from cvvdp_client.resolving.job import Job
 from cvvdp_core.coding import Pair
 from cvvdp_core.colour import BT2020
 from cvvdp_core.display import Display
@@ -46,9 +45,9 @@ def _light_of(display: Display) -> Callable[[np.ndarray], np.ndarray]:
 
 
 class LightMeter:
-    def __init__(self, comparison: Comparison, names: Sequence[str]) -> None:
-        plan, display = comparison.plan, comparison.display
-        self._sides = (comparison.test.coding, plan.test), (comparison.ref.coding, plan.ref)
+    def __init__(self, job: Job, names: Sequence[str]) -> None:
+        plan, display = job.plan, job.display
+        self._sides = (job.test.coding, plan.test), (job.ref.coding, plan.ref)
         self._light, self._is_absolute = _light_of(display), display.transfer in ("PQ", "linear")
         to_xyz = np.array(display.space.rgb_to_xyz)
         self._mixes = {
@@ -76,5 +75,6 @@ class LightMeter:
         for errors, total in zip(self._errors.values(), sums.tolist(), strict=True):
             errors.append(total / len(ref))
 
-    def finish(self) -> dict[str, Measured]:
-        return {name: in_decibels(errors) for name, errors in self._errors.items()}
+    def finish(self) -> dict[str, list[list[float]]]:
+        with np.errstate(divide="ignore"):
+            return {name: [list(-10 * np.log10(errors))] for name, errors in self._errors.items()}

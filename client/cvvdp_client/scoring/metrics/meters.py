@@ -2,18 +2,16 @@
 
 from collections.abc import Iterable
 from contextlib import ExitStack
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from cvvdp_client.scoring.comparison import Comparison, Observer
+from cvvdp_client.resolving.job import Job
 from cvvdp_client.scoring.metrics import METRICS
+from cvvdp_client.scoring.observer import Observer
 from cvvdp_core.coding import Pair
 
-
-class Measured(NamedTuple):
-    pooled: float
-    frames: np.ndarray  # each frame's own value
+_CONTEXT = 2  # earlier frames that XPSNR looks at. VMAF looks at one, and at the next.
 
 
 class Meter(Protocol):
@@ -21,14 +19,8 @@ class Meter(Protocol):
 
     def add(self, pair: Pair) -> None: ...
 
-    def finish(self) -> dict[str, Measured]: ...
-
-
-def in_decibels(errors: Iterable[float], per_decade: int = 10) -> Measured:
-    """From each frame's error, as a share of the peak. Errors are averaged before the logarithm, and 0 is infinite."""
-    values = np.fromiter(errors, float)
-    with np.errstate(divide="ignore"):
-        return Measured(float(-per_decade * np.log10(values.mean())), -per_decade * np.log10(values))
+    def finish(self) -> dict[str, list[list[float]]]:
+        """For each metric, the value of each frame, for one plane or for several of which the worst counts."""
 
 
 class Meters(Observer):
@@ -36,22 +28,32 @@ class Meters(Observer):
         self._names, self._threads = list(names), threads
         self.memory = 20 + 40 * threads * ("vmaf" in self._names)
 
-    def start(self, comparison: Comparison, stack: ExitStack) -> None:
+    def start(self, job: Job, stack: ExitStack) -> None:
+        self._before = min(job.start, _CONTEXT)
         self._meters: list[Meter] = []
         if names := [name for name in self._names if not METRICS[name].filter]:
             from cvvdp_client.scoring.metrics.light import LightMeter
 
-            self._meters.append(LightMeter(comparison, names))
+            self._meters.append(LightMeter(job, names))
         for kind in dict.fromkeys(filter(None, (METRICS[name].filter for name in self._names))):
             from cvvdp_client.scoring.metrics.filters import METERS
 
-            self._meters.append(METERS[kind](comparison, self._threads, stack))
+            self._meters.append(METERS[kind](job, self._threads, stack))
+
+    def warm_up(self, pairs: list[Pair]) -> None:
+        for pair in pairs[len(pairs) - self._before :]:
+            self._add(pair)
 
     def frame(self, pair: Pair, features: np.ndarray, heat: np.ndarray) -> None:
+        self._add(pair)
+
+    def _add(self, pair: Pair) -> None:
         for meter in self._meters:
             meter.add(pair)
 
-    def finish(self) -> dict[str, Measured]:
-        """In the order in which they were asked for."""
-        found = {name: value for meter in self._meters for name, value in meter.finish().items()}
-        return {name: found[name] for name in self._names}
+    def finish(self, following: Pair | None) -> dict[str, np.ndarray]:
+        """[plane, frame] for each metric, in the order in which they were asked for."""
+        if following:
+            self._add(following)
+        found = {name: planes for meter in self._meters for name, planes in meter.finish().items()}
+        return {name: np.array(found[name])[:, self._before : -1 if following else None] for name in self._names}

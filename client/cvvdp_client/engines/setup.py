@@ -1,0 +1,62 @@
+"""How an engine is asked for."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from cvvdp_client.errors import InputError
+from cvvdp_client.option_table import SWITCH, Kind, check_fields, number, one_of, option, text, whole
+from cvvdp_client.system import resources
+
+_engine = partial(option, "engine")
+_DEVICE = Kind(lambda _, value: None if value == "auto" else str(value), {})  # torch's devices have these names too
+_SERVERS = Kind(
+    lambda _, value: (value,) if isinstance(value, str) else tuple(value), {"action": "append", "metavar": "HOST:PORT"}
+)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Where the work runs. Nothing here changes a score."""
+
+    engine: str = _engine(
+        one_of(("auto", "native", "opencl", "onnx"), "engine"),
+        "auto takes what should be fastest; onnx on a server is its ensemble",
+        default="auto",
+    )
+    device: str | None = _engine(
+        _DEVICE, "auto (default), cpu, opencl[:N], cuda[:N] or webgpu; an error if it does not work"
+    )
+    threads: int | None = _engine(whole(1, 1024), "default: every core that the process may use")
+    gpu_mem: float | None = _engine(
+        number("GB", 0.001, 1e6), "GPU memory for one clip, which sets the block size (default 4)"
+    )
+    server: Sequence[str] = _engine(_SERVERS, "score on Triton; repeat it for several", default=())
+    tls: bool = _engine(SWITCH, "use TLS with the public root certificates", default=False)
+    tls_ca: str | os.PathLike[str] | None = _engine(text("PEM"), "use TLS, and trust this authority")
+    tls_cert: str | os.PathLike[str] | None = _engine(text("PEM"), "the client's certificate, for mutual TLS")
+    tls_key: str | os.PathLike[str] | None = _engine(text("PEM"), "its key")
+    timeout: float | None = _engine(
+        number("S", 0.1, 1e6), "longest wait for a live server's answer or slot (default 300)"
+    )
+    retry_for: float | None = _engine(number("S", 0, 1e6), "how long a lost server is tried again (default 45)")
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        if self.server and (self.engine not in ("auto", "onnx") or self.device):
+            raise InputError(
+                "--server scores on the server, so --device cannot go with it, and --engine can only be auto or onnx"
+            )
+        if not self.server and self.secure:
+            raise InputError("the TLS settings need --server")
+        if bool(self.tls_cert) != bool(self.tls_key):
+            raise InputError("--tls-cert and --tls-key go together")
+
+    @property
+    def cores(self) -> int:
+        return self.threads or resources.cores()
+
+    @property
+    def secure(self) -> bool:
+        return bool(self.tls or self.tls_ca or self.tls_cert)

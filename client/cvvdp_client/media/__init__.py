@@ -1,1 +1,0 @@
-"""From files and arrays to pairs of frames, as their decoders give them."""

@@ -1,0 +1,200 @@
+"""Everything that can change a score. `Options` is the table from which the flags, keywords and cache keys follow."""
+
+import math
+import os
+import re
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from cvvdp_client.option_table import SWITCH, Kind, check_fields, number, one_of, option, options_of, text, whole
+from cvvdp_core.colour import YCBCR_TO_RGB
+from cvvdp_core.config import AnyDisplay
+from cvvdp_core.display import LIMITS
+from cvvdp_core.errors import InputError, unknown
+from cvvdp_core.limits import MAX_FPS, checked_number, whole_number
+from cvvdp_core.resize import MODES
+from cvvdp_core.temporal import PADDINGS
+
+_COLOURS = {"black": "#000000", "grey": "#808080", "gray": "#808080", "white": "#ffffff"}
+_LONGEST = 1e7  # seconds
+
+
+def parse_frames(text: str) -> tuple[int | None, int, int | None]:
+    """First, step and last (inclusive), from `first:step:last`, `first:last` or `first:`.
+
+    >>> parse_frames("10:2:20"), parse_frames("5:")
+    ((10, 2, 20), (5, 1, None))
+    """
+    match = re.fullmatch(r"([0-9]{0,12}):(?:([0-9]{1,12}):)?([0-9]{0,12})", str(text).replace(" ", ""))
+    if match:
+        first, step, last = (int(part) if part else None for part in match.groups())
+        if step != 0 and (last is None or last >= (first or 0)):
+            return first, step or 1, last
+    raise InputError(f"--frames must be first:step:last, first:last or first:, counting upwards, not {text!r}")
+
+
+def parse_size(text: str) -> tuple[int, int]:
+    """Width and height."""
+    if not (match := re.fullmatch(r"([0-9]{1,9})[xX]([0-9]{1,9})", str(text))):
+        raise InputError(f"--raw-size must be like 1920x1080, not {text!r}")
+    return int(match[1]), int(match[2])
+
+
+def parse_colour(text: str) -> tuple[float, ...]:
+    code = _COLOURS.get(str(text).lower(), str(text))
+    if not re.fullmatch(r"#[0-9a-fA-F]{6}", code):
+        raise InputError(f"--background must be black, grey, white or #RRGGBB, not {text!r}")
+    return tuple(byte / 255 for byte in bytes.fromhex(code[1:]))
+
+
+def parse_crop(text: str | None) -> list[tuple[int, ...] | str]:
+    """For the test and the reference: `auto`, `off`, or width and height, then perhaps left and top.
+
+    >>> parse_crop("1920:800:0:140,off")
+    [(1920, 800, 0, 140), 'off']
+    """
+    parts = ["auto"] if text is None else str(text).split(",", 1)
+    if not all(re.fullmatch(r"auto|off|([0-9]{1,9}:[0-9]{1,9})(:[0-9]{1,9}:[0-9]{1,9})?", part) for part in parts):
+        raise InputError(f"--crop must be W:H:X:Y, W:H, auto or off, for both sides or as TEST,REF, not {text!r}")
+    return [part if part.isalpha() else tuple(map(int, part.split(":"))) for part in (parts[0], parts[-1])]
+
+
+def parse_time(name: str, value: Any) -> float:
+    """Seconds, from a number or from text.
+
+    >>> parse_time("--start", "1:02:03.5"), parse_time("--start", "90:00"), parse_time("--start", "1e1")
+    (3723.5, 5400.0, 10.0)
+    """
+    if isinstance(value, str):
+        if match := re.fullmatch(
+            r"\s*(?:([0-9]{1,4}):(?=[0-5]?[0-9]:))?([0-9]{1,6}):([0-5]?[0-9](?:\.[0-9]*)?)\s*", value
+        ):
+            value = round(3600 * int(match[1] or 0) + 60 * int(match[2]) + float(match[3]), 9)
+        elif re.fullmatch(r"\s*-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*", value):
+            value = float(value)
+        else:
+            raise InputError(f"{name} must be seconds or [HH:]MM:SS.mmm, not {value!r}")
+    return checked_number(name, value, 0, _LONGEST)
+
+
+def per_side(value: str | None) -> list[str | None]:
+    """A setting for the test and one for the reference, from `both` or `test,ref`; `auto` follows the file."""
+    parts = ["auto"] if value is None else str(value).split(",", 1)
+    return [None if part == "auto" else part for part in (parts[0], parts[-1])]
+
+
+def _for_each_side(metavar: str, known: Sequence[str]) -> Kind:
+    def check(name: str, value: Any) -> Any:
+        for part in per_side(value):
+            if part is not None and part not in known:
+                raise unknown(name, part, (*known, "auto"))
+        return value
+
+    return Kind(check, {"metavar": metavar})
+
+
+# A mapping is copied, since the caller may go on to change theirs.
+_DISPLAY = Kind(
+    lambda _, value: deepcopy(dict(value)) if isinstance(value, Mapping) else value or None, {"metavar": "NAME"}
+)
+_PATHS = Kind(
+    lambda _, value: (value,) if isinstance(value, str | os.PathLike) else value,
+    {"metavar": "PATH", "nargs": "+", "action": "extend"},
+)
+# -1 is the reference's way to say all.
+_COUNT = Kind(lambda name, value: None if value == -1 else whole_number(name, value, 1), whole().keywords)
+_START = Kind(lambda name, value: parse_time(name, value) or None, {"metavar": "TIME"})
+_DURATION = Kind(parse_time, {"metavar": "TIME"})
+_display, _reading, _pairing, _part = (partial(option, group) for group in ("display", "reading", "pairing", "part"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    display: AnyDisplay | None = _display(
+        _DISPLAY, "default standard_4k, or the standard HDR display for HDR content", short="-d"
+    )
+    config_paths: Sequence[str | os.PathLike[str]] = _display(
+        _PATHS,
+        "display_models*.json, color_spaces*.json, cvvdp_parameters*.json, or folders of them",
+        short="-c",
+        default=(),
+    )
+    pix_per_deg: float | None = _display(
+        number("PPD", *LIMITS["fixed_ppd"]), "pixels per degree, in place of the display's geometry"
+    )
+    peak: float | None = _display(number("CD_M2", *LIMITS["peak"]), "peak luminance")
+    contrast: float | None = _display(number("RATIO", *LIMITS["contrast"]), "peak over black level")
+    ambient: float | None = _display(number("LUX", *LIMITS["ambient"]), "ambient light")
+    exposure: float | None = _display(number("FACTOR", *LIMITS["exposure"]), "multiplies the content's linear light")
+    diagonal: float | None = _display(number("INCHES", *LIMITS["diagonal"]), "size of the screen")
+    distance: float | None = _display(number("METRES", *LIMITS["distance"]), "viewing distance")
+
+    range: str | None = _reading(
+        _for_each_side("limited|full", ("limited", "full")),
+        "override the tag; TEST,REF sets each side, and auto follows the file",
+    )
+    matrix: str | None = _reading(
+        _for_each_side("bt709|bt601|bt2020", list(YCBCR_TO_RGB)), "override the tag; TEST,REF as for --range"
+    )
+    background: str = _reading(
+        text("COLOUR", parse_colour), "behind transparency: black (default), grey, white or #RRGGBB", default="black"
+    )
+    crop: str | None = _reading(
+        text("W:H:X:Y|off", parse_crop), "score this part, or ignore the file's own crop; TEST,REF as for --range"
+    )
+    film_grain: str | None = _reading(
+        _for_each_side("on|off", ("on", "off")), "off decodes AV1 without its synthetic grain; TEST,REF as for --range"
+    )
+    raw_size: str | None = _reading(text("WxH", parse_size), "of headerless video")
+    raw_format: str | None = _reading(text("PIX_FMT"), "of headerless video, such as yuv420p10le")
+    fps: float | None = _reading(
+        number(None, 1e-3, MAX_FPS), "set the frame rate, and pair frames by index whatever their timestamps"
+    )
+    nframes: int | None = _reading(_COUNT, "use only the first N frames", short="-n")
+    frames: str | None = _reading(
+        text("FIRST:STEP:LAST", parse_frames), "inclusive; video counts from 0, numbered frames by their numbers"
+    )
+    dim_order: str | None = option("arrays", text(None), "the axes of arrays; it has no flag")
+
+    temp_padding: str = _pairing(
+        one_of(PADDINGS), "what precedes the first frame (default replicate)", default="replicate"
+    )
+    temp_resample: float | None = _pairing(
+        number("MAX", 1e-3, math.inf),
+        "compare clips of different or variable rates at a common rate, of at most MAX (166)",
+        bare=166.0,
+    )
+    shortest: bool = _pairing(SWITCH, "score the common part of clips of unequal length", default=False)
+    test_offset: int = _pairing(whole(0), "skip the test's first N frames", default=0)
+    ref_offset: int = _pairing(whole(0), "skip the reference's first N frames", default=0)
+    align: bool = _pairing(SWITCH, "find a constant shift of up to 8 frames, report it and remove it", default=False)
+    full_screen_resize: str | None = _pairing(one_of(MODES), "resize both to the display's resolution", short="-f")
+    resize_to_ref: str | None = _pairing(one_of(MODES), "resize the test to the reference (bicubic)", bare="bicubic")
+
+    start: float | str | None = _part(_START, "score from here on, in context; seconds or [HH:]MM:SS.mmm")
+    duration: float | str | None = _part(_DURATION, "score this much; by default, up to the end")
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        if self.full_screen_resize and self.resize_to_ref:
+            raise InputError("--full-screen-resize and --resize-to-ref exclude each other")
+        if self.pix_per_deg and (self.diagonal or self.distance):
+            raise InputError("--pix-per-deg replaces the geometry, so --diagonal and --distance cannot go with it")
+        if self.duration == 0:
+            raise InputError("--duration must be above 0")
+
+    def changed(self, **changes: Any) -> "Options":
+        for name in changes.keys() - NAMES:
+            raise TypeError(str(unknown("option", name, NAMES)))
+        return replace(self, **changes)
+
+    def given(self, *groups: str) -> dict[str, Any]:
+        """The options of these groups that differ from their defaults, so that a new one changes no cache key."""
+        names = [name for name, entry in options_of(self).items() if entry.group in groups and name != "config_paths"]
+        return {name: value for name in names if (value := getattr(self, name)) != getattr(type(self), name)}
+
+
+NAMES = tuple(options_of(Options))

@@ -1,0 +1,179 @@
+"""A Job: all that has been decided about a comparison, as plain data."""
+
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+from cvvdp_client.pixels.colours import Colour
+from cvvdp_client.pixels.geometry import Window
+from cvvdp_client.sources.facts import Facts
+from cvvdp_client.sources.rates import same_rate
+from cvvdp_core.calibration import Calibration
+from cvvdp_core.coding import Coding
+from cvvdp_core.display import Display
+from cvvdp_core.plan import Plan, make_plan
+
+
+@dataclass(frozen=True)
+class Side:
+    """How one source's pictures become the frames that are scored, in the order of these fields."""
+
+    facts: Facts
+    selection: tuple[int, int | None, int]  # start, stop and step, among the source's frames or the resampled ones
+    stored: Coding  # with the range and the matrix that are decided
+    background: str
+    stated_crop: Window | None
+    crop: Window | None  # of the upright picture
+    colour: Colour
+    rate: Fraction | None  # by which its timestamps are judged
+    assumed_matrix: bool
+    assumed_range: bool
+    conversion: tuple[Colour, Colour] | None = None  # from and to
+    inherited: str | None = None  # what it takes from the other side that changes its codes' meaning
+
+    @property
+    def name(self) -> str:
+        return self.facts.name
+
+    @property
+    def opaque(self) -> Coding:
+        stored = self.stored
+        return Coding(stored.height, stored.width, stored.bits) if self.facts.blends_in_rgb else stored
+
+    @property
+    def upright(self) -> Coding:
+        return self.facts.orientation.coding(self.stated_crop.coding(self.opaque) if self.stated_crop else self.opaque)
+
+    @property
+    def cropped(self) -> Coding:
+        return self.crop.coding(self.upright) if self.crop else self.upright
+
+    @cached_property
+    def coding(self) -> Coding:
+        """Of the frames that are scored."""
+        return Coding(self.cropped.height, self.cropped.width) if self.conversion else self.cropped
+
+    @property
+    def size(self) -> str:
+        return f"{self.coding.width}x{self.coding.height}"
+
+    @property
+    def aspect(self) -> Fraction:
+        return self.facts.aspect ** (-1 if self.facts.orientation.transpose else 1)
+
+    def interpretation(self) -> dict[str, Any]:
+        """For the result. A matrix of None means RGB or grey; a transfer or primaries of None, untagged."""
+        coding, conversion = self.cropped, self.conversion and "from {} to {}".format(*self.conversion)
+        notes = {
+            "stated_crop": self.stated_crop,
+            "crop": self.crop,
+            "inherited": self.inherited,
+            "conversion": conversion,
+        }
+        return {
+            "width": coding.width,
+            "height": coding.height,
+            "pixel_format": self.facts.pixel_format,
+            "bit_depth": coding.bits,
+            "range": "full" if coding.full_range else "limited",
+            "matrix": coding.matrix,
+            "transfer": self.colour.transfer,
+            "primaries": self.colour.primaries and self.colour.primaries.name,
+            "orientation": str(self.facts.orientation),
+            "fps": None if self.rate is None else float(self.rate),
+            **self.facts.notes,
+            **{name: str(note) for name, note in notes.items() if note},
+        }
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How the frames of the two sides are paired. The pairs make up the title, and are numbered from 0."""
+
+    rate: Fraction | None  # of the pairs; None for an image
+    own_rates: tuple[Fraction, Fraction] | None = None  # with --temp-resample, from which each side is resampled
+    by_index: bool = False  # whether timestamps that differ are only a warning
+    shortest: bool = False
+    limit: int | None = None  # --nframes
+    is_cut: bool = False  # whether an option ends the title before its sources end
+    align: bool = False  # whether `shift` is still to be found
+    shift: int = 0  # the frames that the test has in front of the reference's first
+
+    @property
+    def slack(self) -> int:
+        """The resampled frames that are less than one frame of the slower clip. Changing a rate moves as many."""
+        if not self.own_rates or not self.rate or same_rate(*self.own_rates):
+            return 0
+        return math.ceil(self.rate / min(self.own_rates)) - 1
+
+    def length(self, side: Side, index: int, count: int) -> int:
+        """How many frames side 0 or 1 gives if its source has `count`."""
+        if self.own_rates and self.rate:
+            count = int(count * self.rate / self.own_rates[index])
+        return len(range(count)[slice(*side.selection)][: self.limit])
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    test: Side
+    ref: Side
+    timing: Timing
+    display: Display
+    calibration: Calibration
+    size: tuple[int, int]  # height and width
+    resize: str
+    padding: str
+    start: int = 0  # the range of the title that is scored
+    stop: int | None = None
+    is_image: bool = False  # a title of one frame is an image, as in the reference
+
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        return self.test, self.ref
+
+    @property
+    def rate(self) -> Fraction | None:
+        return None if self.is_image else self.timing.rate
+
+    @property
+    def fps(self) -> float | None:
+        return float(self.rate) if self.rate else None
+
+    @cached_property
+    def plan(self) -> Plan:
+        return make_plan(
+            self.test.coding, self.ref.coding, self.display, self.fps, self.calibration, self.size, self.resize
+        )
+
+    def as_image(self) -> "Job":
+        return replace(self, is_image=True)
+
+    @property
+    def expected_frames(self) -> int | None:
+        """For a progress bar and the choice of an engine: it may be a guess."""
+        lengths = [] if self.stop is None else [self.stop]
+        for index, side in enumerate(self.sides):
+            count = side.facts.count or round((side.facts.duration or 0) * (side.rate or 0))
+            lengths += filter(None, [self.timing.length(side, index, count)])
+        return max(min(lengths) - self.start, 1) if lengths else None
+
+    def shares_work_with(self, other: "Job") -> bool:
+        """Whether two Jobs on one reference do the same work on it."""
+
+        def work(job: Job) -> object:
+            ref = job.ref
+            frames = (
+                ref.selection,
+                ref.stored,
+                ref.background,
+                ref.stated_crop,
+                ref.crop,
+                job.timing,
+                job.start,
+                job.stop,
+            )
+            return frames, job.display, job.calibration.identity(), job.size, job.resize, job.padding, job.is_image
+
+        return not (self.ref.conversion or other.ref.conversion) and work(self) == work(other)

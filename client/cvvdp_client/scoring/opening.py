@@ -1,0 +1,42 @@
+"""Takes a pair through the first two steps: probes its sources, and resolves their Job."""
+
+from collections.abc import Iterator
+
+from cvvdp_client.errors import InputError
+from cvvdp_client.options import Options, parse_frames, parse_size, per_side
+from cvvdp_client.resolving.job import Job
+from cvvdp_client.resolving.resolve import resolve
+from cvvdp_client.scoring.alignment import aligned
+from cvvdp_client.sources.facts import Reading
+from cvvdp_client.sources.source import Input, Source, at_once
+from cvvdp_core.config import Config
+from cvvdp_core.errors import Warn
+
+
+def source_of(given: Input, index: int, options: Options, decoder_threads: int = 1) -> Source:
+    """For the test, side 0, or the reference, side 1."""
+    reading = Reading(
+        threads=decoder_threads,
+        film_grain=per_side(options.film_grain)[index] != "off",
+        raw_size=parse_size(options.raw_size) if options.raw_size else None,
+        raw_format=options.raw_format,
+        dim_order=options.dim_order,
+        needs_rate=not options.fps,
+        numbers=(*parse_frames(options.frames or ":"), (options.test_offset, options.ref_offset)[index]),
+    )
+    return Source(given, reading, ("the test", "the reference")[index])
+
+
+def job_of(test: Source, ref: Source, options: Options, warn: Warn) -> Job:
+    config = Config(options.config_paths, warn)
+    if test.path == ref.path == "-":
+        raise InputError("only one of the two inputs can come from standard input")
+    if test.given is ref.given and isinstance(test.given, Iterator):
+        raise InputError("the test and the reference are one iterator, so each would get every other frame")
+    try:
+        facts = at_once([test, ref], lambda source, _: source.probe())
+    finally:
+        for text in (*test.warnings, *ref.warnings):
+            warn(text)
+    job = resolve(facts[0], facts[1], options, config, warn)
+    return aligned(job, (test, ref), warn) if job.timing.align else job

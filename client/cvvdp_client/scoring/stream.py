@@ -1,0 +1,120 @@
+"""The loop: reads a range of a reference and its tests in step, and pushes the frames through an engine."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from itertools import islice
+
+from cvvdp_client.engines.base import Engine, FrameSet, Stream, drive
+from cvvdp_client.errors import InputError
+from cvvdp_client.resolving.job import Job
+from cvvdp_client.scoring.pairing import Pairing
+from cvvdp_client.scoring.preparing import check_levels
+from cvvdp_client.scoring.reading import read_ahead, title_frames
+from cvvdp_client.scoring.run import Run
+from cvvdp_client.sources.facts import Picture
+from cvvdp_client.sources.source import Source
+from cvvdp_client.system.iterators import peek
+from cvvdp_core import temporal
+from cvvdp_core.plan import Plan
+
+OpenStream = Callable[[Sequence[Plan], int, bool, ExitStack], tuple[Engine, Stream]]  # Plans, first frame, heat
+
+
+def stream(runs: Sequence[Run], ref: Source, open_stream: OpenStream) -> None:
+    """Gives each run its outcome. Their Jobs share the work on `ref`; a single test is a group of one."""
+    job = runs[0].job
+    history = temporal.filter_length(job.fps) - 1
+    first = max(job.start - history, 0)  # the frames before the range warm the temporal filters up
+    # The first frames show whether the title is an image, and symmetric padding mirrors them.
+    needed = max(2, job.start - first + 1, history + 1 if job.padding == "symmetric" else 0)
+    stop = job.stop and max(job.stop + 1, first + needed)  # one more shows whether both sides go on
+    with ExitStack() as stack:
+        head, sets = peek(_frame_sets(runs, ref, first, stop, stack), needed)
+        group, warm_up = _start(runs, head, first)
+        del head
+        if not group:
+            return
+        heat = any(observer.needs_heat for run in group.values() for observer in run.observers)
+        engine, engine_stream = open_stream([run.job.plan for run in group.values()], job.start, heat, stack)
+        engine_stream.warm_up([_of_group(frames, group) for frames in warm_up])
+        del warm_up
+        in_order = list(group.values())
+        for frames, outputs in drive(engine_stream, _in_range(islice(sets, job.start - first, None), group, job)):
+            for place, output in outputs.items():
+                if not (run := in_order[place]).outcome:
+                    with run.guarded():
+                        run.add((frames.tests[place], frames.ref), output, engine)
+            del frames  # or each decoder would need room for one more
+    for run in in_order:
+        if not run.outcome:
+            with run.guarded():
+                run.finish(engine)
+
+
+def _frame_sets(runs: Sequence[Run], ref: Source, first: int, stop: int | None, stack: ExitStack) -> Iterator[FrameSet]:
+    """Decodes the reference once, and pairs each of its frames with every test that has not failed or ended."""
+
+    def pictures(source: Source, job: Job, index: int, owner: ExitStack) -> Iterator[Picture]:
+        return read_ahead(source, title_frames(source, job.sides[index], index, job.timing, first, stop), owner)
+
+    refs = pictures(ref, runs[0].job, 1, stack)
+    tests = [pictures(run.source, run.job, 0, run.stack) for run in runs]
+    pairings = [Pairing(run.job, first, stop, run.warn) for run in runs]
+    while True:
+        taken, paired = {}, {}
+        for index, run in enumerate(runs):
+            if not (run.outcome or pairings[index].is_done):
+                with run.guarded():
+                    taken[index] = next(tests[index], None)
+        if not taken:
+            return
+        try:
+            picture = next(refs, None)
+        except Exception as error:  # it spoils only the tests that reach this frame
+            for index in taken:
+                runs[index].fail(error)
+            return
+        for index, test in taken.items():
+            with runs[index].guarded():
+                if pairings[index].add(test, picture) and test:
+                    paired[index] = test.planes
+        if picture and paired:
+            yield FrameSet(picture.planes, paired)
+
+
+def _start(runs: Sequence[Run], head: list[FrameSet], first: int) -> tuple[dict[int, Run], list[FrameSet]]:
+    """Starts the runs on the frames from number `first` on. Returns them by their index, with their warm-up."""
+    group: dict[int, Run] = {}
+    warm_up: list[int] = []  # places in `head`
+    for index, run in enumerate(runs):
+        if run.outcome:
+            continue
+        with run.guarded():
+            pairs = [(frames.tests[index], frames.ref) for frames in head if index in frames.tests]
+            job = run.job = run.job.as_image() if len(pairs) == 1 else run.job
+            history = job.plan.history
+            padding = temporal.warm_up(history + 1, len(pairs), job.padding)
+            own = [*padding, *range(job.start - first)][job.start - first :]
+            if group and own != warm_up:
+                raise InputError("this test is too short to share the work on its reference")
+            for side, frame in zip(job.sides, pairs[job.start - first], strict=True):
+                check_levels(side, frame, job.display, run.warn)
+            run.start([pairs[place] for place in own])
+            group[index], warm_up = run, own
+    return group, [head[place] for place in warm_up]
+
+
+def _of_group(frames: FrameSet, group: dict[int, Run]) -> FrameSet:
+    """With the tests that still go on, numbered as the engine knows them."""
+    going = ((place, index) for place, (index, run) in enumerate(group.items()) if not run.outcome)
+    return FrameSet(frames.ref, {place: frames.tests[index] for place, index in going if index in frames.tests})
+
+
+def _in_range(sets: Iterable[FrameSet], group: dict[int, Run], job: Job) -> Iterator[FrameSet]:
+    """From the sets that begin at the range's start, those that are scored. The rest are only checked."""
+    for number, frames in enumerate(sets, job.start):
+        if number == job.stop:
+            for index in frames.tests.keys() & group.keys():
+                group[index].next_pair = frames.tests[index], frames.ref
+        if (job.stop is None or number < job.stop) and (scored := _of_group(frames, group)).tests:
+            yield scored

@@ -1,0 +1,240 @@
+"""Opens a file or pipe with FFmpeg, finds its video, and tells whether all of it is there."""
+
+import io
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import islice, takewhile
+from typing import Any
+
+import av
+
+from cvvdp_client.errors import InputError
+from cvvdp_client.pixels.geometry import Window
+from cvvdp_client.sources import apertures, transport
+from cvvdp_client.sources.location import Location
+
+# Whatever a file refers to, FFmpeg may open only other files; and a % in a name is a character like any other.
+_CONFINED = {"protocol_whitelist": "file", "pattern_type": "none"}
+# PyAV 18 fails on metadata that is not UTF-8 unless it is told otherwise. PyAV 19 never does, and has no such keyword.
+_ANY_METADATA: dict[str, Any] = {"metadata_errors": "ignore"} if av.__version__.startswith("18.") else {}
+_NO_TIMESTAMPS, _RESTARTING_CLOCK = 0x80, 0x200  # among a format's flags
+# How far to read ahead for timestamps. One program may be writing two pipes, and would stall if one ran far ahead.
+_AHEAD_PACKETS, _AHEAD_BYTES, _AHEAD_IN_A_PIPE = 300, 2**25, 4
+
+
+def leading_packets(packets: Sequence[av.Packet]) -> int:
+    """How many packets follow the first keyframe but are shown before it. A cut takes away what they refer to."""
+    if not packets or not packets[0].is_keyframe or (start := packets[0].pts) is None:
+        return 0
+    return sum(1 for _ in takewhile(lambda packet: packet.pts is None or packet.pts < start, islice(packets, 1, None)))
+
+
+def changes_parameters(packet: av.Packet) -> bool:
+    """Whether the container gives the decoder new parameters from this packet on."""
+    return packet.has_sidedata("new_extradata")
+
+
+class Container:
+    def __init__(
+        self, location: Location, demuxer: str | None = None, options: dict[str, str] | None = None, skip: int = 0
+    ) -> None:
+        """`skip` is the bytes before the first packet."""
+        self.location, (name, self._pipe), source = location, location, location.for_ffmpeg
+        self.name, options = name, (options or {}) | ({"skip_initial_bytes": str(skip)} if skip else {})
+        try:
+            self.file = av.open(source, "r", demuxer, options=_CONFINED, container_options=options, **_ANY_METADATA)
+        except av.FFmpegError as error:
+            location.close()
+            raise InputError(
+                f"{name} is not an image or video that can be read, or is damaged: {error.strerror}"
+            ) from error
+        self.format: str = self.file.format.name.split(",")[0]
+        self.is_image = self.format == "image2" or self.format.endswith("_pipe")
+        still = av.stream.Disposition.attached_pic | av.stream.Disposition.timed_thumbnails
+        self.videos = [stream for stream in self.file.streams.video if not stream.disposition & still]
+        self.coded_bytes = self._handed_over = 0  # of the packets that `packets` has given
+        self._joins: list[int] | None = None
+        self.ahead: deque[av.Packet] = deque()  # the first packets, until `packets` hands them over
+        try:
+            if not self.videos:
+                raise InputError(f"{name} has no video stream")
+            # Cover art is not always marked as such, but it has a single frame.
+            self.stream = max(
+                self.videos, key=lambda s: (s.frames != 1, bool(s.disposition & av.stream.Disposition.default))
+            )
+            if self.stream.codec_context is None:
+                raise InputError(f"{name} uses a codec that has no decoder here")
+            self.listed = None if self._pipe else self._check_header()
+            self._demuxed = self.file.demux(self.stream)
+            self._failure: str | None = None
+            self.all_ahead = self._read_ahead()
+            self.first = self.ahead[0] if self.ahead else None
+            self.leading = leading_packets(self.ahead)
+            # FFmpeg makes up the times of an AVI's frames, and all times of a bare stream.
+            self.has_times = not self.file.format.flags & _NO_TIMESTAMPS and bool(self.stream.time_base)
+            self.has_presentation_times = self.has_times and self.format != "avi"
+            # Only decoding tells how many of the leading frames can be shown.
+            is_sure = all(packet.is_discard for packet in islice(self.ahead, 1, self.leading + 1))
+            self.count = self.listed if is_sure else None
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self.ahead.clear()
+        self.file.close()
+        self.location.close()
+
+    def skip_to(self, number: int) -> bool:
+        """Make the keyframe with this number in an MP4's table the next packet. Returns whether that worked."""
+        entry = self.stream.index_entries[number]
+        position, dropped = entry.pos, list(self.ahead)
+        self.ahead.clear()
+        self.file.seek(entry.timestamp, stream=self.stream)
+        self._demuxed, self._handed_over = self.file.demux(self.stream), number
+        if any(map(changes_parameters, dropped)):
+            return False
+        while (packet := self._next()) is not None and not changes_parameters(packet):
+            if (packet.pos or 0) >= position:
+                self.ahead.append(packet)
+                return packet.pos == position
+        return False
+
+    def _check_header(self) -> int | None:
+        """The number of frames, if the header gives it. A file shorter than its header says is refused."""
+        if self.format != "mov":
+            return None
+        size, shown, listed = self.location.size, 0, 0
+        for entry in self.stream.index_entries:
+            if entry.pos + entry.size > size:
+                raise InputError(f"{self.name} is cut off at frame {shown}")
+            shown += not entry.is_discard
+            listed += 1
+        return shown if listed and self.stream.frames >= listed else None  # fragments can add to the header's list
+
+    def _next(self) -> av.Packet | None:
+        """A failure is kept for its turn, since the frames before it may be all that is wanted."""
+        try:
+            for packet in self._demuxed:
+                if packet.size or packet.is_corrupt:
+                    return packet
+        except av.FFmpegError as error:
+            self._failure = error.strerror
+        return None
+
+    def _read_ahead(self) -> bool:
+        """Whether the packets that were read ahead are all that there are."""
+        size = 0
+        while len(self.ahead) < (_AHEAD_IN_A_PIPE if self._pipe else _AHEAD_PACKETS) and size < _AHEAD_BYTES:
+            if (packet := self._next()) is None:
+                return True
+            self.ahead.append(packet)
+            size += packet.size
+        return False
+
+    def window(self, width: int, height: int) -> Window | None:
+        """The crop that the container states for frames of this size. Raises ValueError if it is not valid."""
+        if self.format == "matroska":
+            find, track = apertures.in_matroska, self.file.streams.video.index(self.stream)
+        elif self.format == "mov":
+            find, track = apertures.in_mp4, self.stream.id
+        else:
+            return None
+        if self._pipe:
+            window = find(self._pipe.start, track, width, height)
+        else:
+            with self.location.open() as file:
+                window = find(_Slices(file, self.location.size), track, width, height)
+        if window and not window.within(width, height):
+            raise ValueError("the crop lies outside the picture")
+        return window
+
+    def _check_corrupt(self, packet: av.Packet, index: int) -> None:
+        if self.format == "mpegts" and self._pipe:
+            raise InputError(
+                f"{self.name} lacks data or joins two segments at frame {index}; only a file shows which, so save it"
+            )
+        if self.format == "mpegts":
+            self._joins = transport.joins(self.location, self.stream.id) if self._joins is None else self._joins
+            if self._joins and self._joins.pop(0) > (packet.pos or 0):
+                return
+        raise InputError(f"{self.name} is damaged or cut off at frame {index}")
+
+    def packets(self) -> Iterator[av.Packet]:
+        """The video's packets. Where joined segments each start their clock anew, the clock is made to run on."""
+        count, end, shift = self._handed_over, 0, 0
+        last: tuple[int, int] | None = None  # the last decoding time, and the step to it
+        restarts = self.file.format.flags & _RESTARTING_CLOCK
+        while (packet := self.ahead.popleft() if self.ahead else self._next()) is not None:
+            if packet.is_corrupt:
+                self._check_corrupt(packet, count)
+            if restarts and packet.dts is not None:
+                if last and packet.is_keyframe and packet.dts + shift <= last[0]:
+                    shift = sum(last) - packet.dts
+                last = packet.dts + shift, packet.duration or (packet.dts + shift - last[0] if last else 0)
+            if shift:
+                packet.pts, packet.dts = (None if time is None else time + shift for time in (packet.pts, packet.dts))
+            count, end = count + 1, (packet.pos or 0) + packet.size
+            self.coded_bytes += packet.size
+            yield packet
+        if self._failure:
+            raise InputError(f"{self.name} is damaged or cut off at frame {count}: {self._failure}")
+        if self._is_cut_off(count, end):
+            raise InputError(f"{self.name} is cut off at frame {count}")
+
+    def _is_cut_off(self, count: int, end: int) -> bool:
+        size = self.location.size
+        if self.format == "rawvideo":  # it ends where its last frame does
+            return count > 0 and end != size
+        if self.format == "mpegts":
+            return all(size % packet for packet in (188, 192, 204))
+        if self.format == "ivf":
+            ticks_are_frames = (self.stream.time_base or 0) * (self.stream.base_rate or 0) == 1
+            return end + 12 != size or (ticks_are_frames and not self._pipe and count < self.stream.frames < 2**32 - 1)
+        if self._pipe:
+            return False
+        with self.location.open() as file:
+            return _declared_size(self.format, file, size) > size
+
+
+class _Slices:
+    """A file that can be sliced like bytes. Mapping a long video would not fit under a cap on memory."""
+
+    def __init__(self, file: io.BufferedReader, size: int) -> None:
+        self._file, self._size = file, size
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, part: slice) -> bytes:
+        self._file.seek(part.start)
+        return self._file.read(max(part.stop - part.start, 0))
+
+
+def _declared_size(kind: str, file: io.BufferedReader, size: int) -> int:
+    """Where the file's own structure says that it ends; 0 if it does not say."""
+    end = 0
+    if kind == "matroska":
+        for _ in range(2):  # the EBML header, then the segment
+            file.seek(end + 4)
+            field = file.read(8)
+            length = 9 - field[0].bit_length()
+            value = int.from_bytes(field[:length]) - (1 << 7 * length)
+            if value == (1 << 7 * length) - 1:  # unknown: it was written to a pipe
+                return 0
+            end += 4 + length + value
+    elif kind == "avi":
+        while (chunk := file.read(8))[:4] == b"RIFF" and (length := int.from_bytes(chunk[4:], "little")) < 2**32 - 1:
+            end += 8 + length
+            file.seek(end)
+    elif kind == "mov":
+        while len(box := file.read(16)) >= 8 and box[4:8].isalpha():
+            length = int.from_bytes(box[8:] if box[:4] == b"\0\0\0\1" else box[:4])
+            if length < 8:
+                break
+            end += length
+            file.seek(min(end, size))
+    elif kind == "nut":
+        file.seek(max(size - 12, 0))  # it ends with an index, which ends with its own length
+        return 0 if int.from_bytes(file.read(8)) < size else size + 1
+    return end

@@ -1,0 +1,101 @@
+"""What a reader is told, and what it gives: the facts of a source, and its pictures."""
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from cvvdp_client.errors import InputError
+from cvvdp_client.pixels.colours import Colour
+from cvvdp_client.pixels.geometry import Orientation, Window
+from cvvdp_core.coding import Coding, Frame
+from cvvdp_core.errors import Warn
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a reader needs beyond the bytes in order to decode them."""
+
+    warn: Warn = print  # a `Source` replaces it, and hands the warnings on with the facts or the pictures
+    threads: int = 1  # of the decoder
+    film_grain: bool = True
+    raw_size: tuple[int, int] | None = None  # width and height
+    raw_format: str | None = None
+    dim_order: str | None = None
+    needs_rate: bool = True  # whether to read an iterable ahead for its timestamps
+    numbers: tuple[int | None, int, int | None, int] = (
+        None,
+        1,
+        None,
+        0,
+    )  # of numbered files: first, step, last, offset
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What a source states about itself. No option has been applied."""
+
+    name: str
+    coding: Coding  # as stored
+    pixel_format: str
+    kind: str = "video"  # or "image", or "array"
+    size: int | None = None  # in bytes, of a file
+
+    colour: Colour = field(default_factory=Colour)
+    assumed_matrix: bool = False
+    assumed_range: bool = False
+    odd_matrix: str | None = None  # the name of a stated matrix that is not modelled
+    blends_in_rgb: bool = False  # whether its Y′CbCr becomes clipped RGB before alpha is applied
+
+    crop: Window | None = None
+    crop_fault: str | None = None  # why the stated crop cannot be applied
+    orientation: Orientation = field(default_factory=Orientation)
+    aspect: Fraction = Fraction(1)  # of a stored pixel
+
+    rate: Fraction | None = None
+    tick: Fraction = Fraction(0)  # the resolution of the timestamps
+    times: tuple[Fraction, ...] = ()  # of the first frames, in seconds
+    count: int | None = None  # of frames, where the header is sure of it
+    duration: float | None = None
+    is_numbered: bool = False  # numbered files are only those that `Reading.numbers` names
+
+    notes: Mapping[str, str] = field(default_factory=dict)  # whatever else about the reading can move a score
+
+    @property
+    def is_grey(self) -> bool:
+        return self.pixel_format.startswith(("gray", "ya", "mono"))
+
+    @property
+    def upright_size(self) -> str:
+        coding = self.orientation.coding(self.crop.coding(self.coding) if self.crop else self.coding)
+        return f"{coding.width}x{coding.height}"
+
+
+class Picture(NamedTuple):
+    planes: Frame
+    alpha: np.ndarray | None = None
+    time: Fraction | None = None  # seconds, where the file says
+    premultiplied: bool = False
+    warnings: tuple[str, ...] = ()
+
+
+Pictures = Generator[Picture, None, None]
+
+
+def finite_picture(planes: Sequence[np.ndarray], alpha: np.ndarray | None, name: str, index: int) -> Picture:
+    """Floating-point samples become single precision, and must then be finite."""
+    if planes[0].dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            planes = [plane.astype(np.float32, copy=False) for plane in planes]
+        if not all(np.isfinite(plane).all() for plane in (*planes, alpha) if plane is not None):
+            raise InputError(f"{name} has NaN or infinite pixels in frame {index}")
+    return Picture(tuple(planes), alpha)
+
+
+class Opened(NamedTuple):
+    facts: Facts
+    pictures: Pictures  # from the first on. Closing or dropping them closes the file.
+    seek: Callable[[int], Pictures | None] = lambda _: None  # the pictures from that one on, if that saves reading
+    coded_bytes: Callable[[], int] | None = None  # of the video stream alone, as far as `pictures` has read it

@@ -1,0 +1,112 @@
+"""Where a source's bytes are. Readers reach them only through a `Location`."""
+
+import io
+import os
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+from cvvdp_client.errors import InputError
+
+_KEPT = 2**20  # bytes from the start of a pipe, where a container's header is
+
+
+class Pipe(io.RawIOBase):
+    """A named pipe or standard input, whose next bytes can be looked at before they are read.
+
+    It counts what passes, since FFmpeg takes half a frame at the end of a pipe for its proper end.
+    """
+
+    def __init__(self, name: str) -> None:
+        if name == "-" and sys.stdin is None:
+            raise InputError("standard input is closed")
+        self._file = io.FileIO(sys.stdin.fileno(), closefd=False) if name == "-" else io.FileIO(name)
+        self._ahead = bytearray()
+        self.start = b""
+        self.count = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def peek(self, size: int) -> bytes:
+        """The next bytes, which are still to be read. There are fewer only at the end."""
+        while len(self._ahead) < size and (data := self._file.read(min(size - len(self._ahead), _KEPT))):
+            self._ahead += data
+        return bytes(self._ahead[:size])
+
+    def read(self, size: int = -1) -> bytes:
+        if size < 0:
+            return self.readall()
+        data = bytes(self._ahead[:size]) or self._file.read(size)
+        del self._ahead[:size]
+        if self.count < _KEPT:
+            self.start += data
+        self.count += len(data)
+        return data
+
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        data = self.read(min(len(buffer), _KEPT))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def close(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+        super().close()
+
+
+class Location(NamedTuple):
+    name: str
+    pipe: Pipe | None = None  # if the bytes can be read only once
+
+    @classmethod
+    def of(cls, name: str) -> "Location":
+        """For a pipe, this waits for its writer."""
+        if name != "-":
+            require_file(name)
+        return cls(name, Pipe(name) if is_pipe(name) else None)
+
+    @property
+    def size(self) -> int:
+        """In bytes; of a pipe, as far as it has been read."""
+        return self.pipe.count if self.pipe else Path(self.name).stat().st_size
+
+    @property
+    def for_ffmpeg(self) -> Pipe | str:
+        return self.pipe or f"file:{Path(self.name).absolute()}"
+
+    def head(self, size: int) -> bytes:
+        """The first bytes, which are not used up."""
+        if self.pipe:
+            return self.pipe.peek(size)
+        with self.open() as file:
+            return file.read(min(size, self.size))
+
+    def open(self) -> io.BufferedReader:
+        return io.BufferedReader(self.pipe or io.FileIO(self.name))
+
+    def close(self) -> None:
+        if self.pipe:
+            self.pipe.close()
+
+
+def is_pipe(name: str) -> bool:
+    return name == "-" or (os.path.exists(name) and not Path(name).is_file())  # noqa: PTH110 - this one never raises
+
+
+def require_file(name: str) -> None:
+    """Refuse what is missing, empty, a folder or unreadable, in plain words."""
+    path = Path(name)
+    try:
+        size = path.stat().st_size
+    except ValueError as error:
+        raise InputError(f"{name!r} is not a file name") from error
+    except OSError as error:
+        hint = "; only local files are read" if "://" in name else ""
+        raise InputError(f"cannot read {name}: {error.strerror}{hint}") from error
+    if path.is_dir():
+        raise InputError(f"{name} is a folder; name numbered frames in it with a pattern such as %04d.png")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"cannot read {name}: Permission denied")
+    if path.is_file() and not size:
+        raise InputError(f"{name} is empty")

@@ -1,0 +1,128 @@
+"""One side of a comparison, whatever it comes from: `probe` gives its facts, and `frames` its pictures."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import wait
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+from numpy.typing import ArrayLike
+
+from cvvdp_client.errors import InputError
+from cvvdp_client.sources.arrays import open_array
+from cvvdp_client.sources.facts import Facts, Opened, Picture, Reading
+from cvvdp_client.sources.iterables import is_frames, open_frames
+from cvvdp_client.sources.location import is_pipe
+from cvvdp_client.system import threads
+
+T = TypeVar("T")
+Input = str | os.PathLike[str] | ArrayLike | Iterable[Any]
+
+
+def can_be_read_again(given: Input, dim_order: str | None) -> bool:
+    return not (is_pipe(os.fsdecode(given)) if isinstance(given, str | os.PathLike) else is_frames(given, dim_order))
+
+
+class Source:
+    """Nothing is opened before `probe`. One thread at a time may read, and any may close it.
+
+    `label` names an input that has no name of its own.
+    """
+
+    def __init__(self, given: Input, reading: Reading, label: str = "the input") -> None:
+        self.path = os.fsdecode(given) if isinstance(given, str | os.PathLike) else None
+        self.is_iterable = self.path is None and is_frames(
+            given, reading.dim_order
+        )  # only the caller's thread reads it
+        self.can_be_read_again = can_be_read_again(given, reading.dim_order)
+        self.warnings: list[str] = []  # from `probe`, also if it fails
+        self.coded_bytes: int | None = None  # of the video stream, as far as it was read; it is set by `close`
+        self._said: list[str] = []  # by the reader, and not yet handed on
+        self.given, self._label, self._reading = given, label, replace(reading, warn=self._said.append)
+        self._opened: Opened | None = None
+        self._next = 0  # the number of the picture that the reader gives next
+        self._kept: dict[int, Picture] = {}
+        self._busy = threading.Lock()
+
+    def probe(self) -> Facts:
+        with self._busy:
+            try:
+                self._opened = self._opened or self._open()
+            finally:
+                self.warnings += self._take_warnings()
+            return self._opened.facts
+
+    def frames(self, start: int = 0, stop: int | None = None, step: int = 1, keep: bool = False) -> Iterator[Picture]:
+        """The pictures with these numbers, or fewer if the source ends. They are those that reading in turn gives.
+
+        A source that cannot seek reads up to `start`. A pipe or an iterable can go back only to pictures that an
+        earlier call was told to `keep`.
+        """
+        self._kept = {number: picture for number, picture in self._kept.items() if number >= start}
+        for number in range(start, sys.maxsize if stop is None else stop, step):
+            if not (picture := self._kept.pop(number, None) or self._read(number, may_seek=number == start)):
+                return
+            if keep:
+                self._kept[number] = picture
+            yield picture
+
+    def close(self) -> None:
+        """A thread that is still reading may be waiting on a pipe. It has to close the source when it is done."""
+        if self._busy.acquire(blocking=False):
+            opened, self._opened, self._kept = self._opened, None, {}
+            if opened and opened.coded_bytes:
+                self.coded_bytes = opened.coded_bytes()
+            self._busy.release()
+            if opened:
+                opened.pictures.close()
+
+    def _open(self) -> Opened:
+        if self.path is None and self.is_iterable:
+            return open_frames(self.given, self._label, self._reading)
+        if self.path is None:
+            return open_array(self.given, f"{self._label} array", self._reading)
+        from cvvdp_client.sources import files  # it loads FFmpeg, which arrays do not need
+
+        try:
+            return files.open_path(self.path, self._reading)
+        except OSError as error:
+            raise InputError(f"cannot read {self.path}: {error.strerror}") from error
+
+    def _read(self, number: int, may_seek: bool) -> Picture | None:
+        with self._busy:
+            opened = self._opened
+            if not opened or (number < self._next and not self.can_be_read_again):
+                raise RuntimeError(f"frame {number} of {self.path or self._label} is no longer to be had")
+            if number < self._next:
+                opened, self._next = self._open(), 0
+            if may_seek and number > self._next and (pictures := opened.seek(number)):
+                opened, self._next = opened._replace(pictures=pictures, coded_bytes=None), number
+            self._opened = opened
+            while picture := next(opened.pictures, None):
+                self._next += 1
+                if self._next > number:
+                    return picture._replace(warnings=self._take_warnings()) if self._said else picture
+            return None
+
+    def _take_warnings(self) -> tuple[str, ...]:
+        said = tuple(dict.fromkeys(self._said))
+        self._said.clear()
+        return said
+
+
+def at_once(sources: Sequence[Source], work: Callable[[Source, int], T]) -> list[T]:
+    """Does `work` with each source and its index. Files get a thread each, as one program may write several pipes."""
+    futures = {
+        index: threads.start(partial(work, source, index)) for index, source in enumerate(sources) if source.path
+    }
+    try:
+        return [futures[i].result() if i in futures else work(source, i) for i, source in enumerate(sources)]
+    except Exception:
+        # A thread that is inside a decoder when the process ends makes it abort. A pipe may never answer.
+        wait([future for index, future in futures.items() if sources[index].can_be_read_again])
+        raise
+    finally:
+        futures.clear()  # a failed one holds its error, whose traceback holds this frame
