@@ -34,3 +34,9 @@ def whole_number(label: str, value: object, low: int, high: int = 10**12) -> int
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InputError(f"{label} must be a whole number from {low} to {high}, not {reprlib.repr(value)}")
     return int(value)
+
+
+def checked_numbers(label: str, value: object, count: int, low: float, high: float) -> list[float]:
+    if not isinstance(value, list | tuple) or len(value) != count:
+        raise InputError(f"{label} must be a list of {count} numbers, not {reprlib.repr(value)}")
+    return [checked_number(label, item, low, high) for item in value]

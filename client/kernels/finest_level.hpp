@@ -18,7 +18,7 @@ public:
         : side(side), tile(tile), half(half_width(tile)), reads(position % 2), ring(ring_size(plan, half)),
           stride(row_size(plan, tile)), is_first(position == plan.first_position),
           temporal(plan, position, half, arena), decoder(*side.decoding, side.planes, tile.columns, arena),
-          screen(plan, *side.decoding), dkl(arena.rows(AXES)) {}
+          screen(plan, *side.decoding), dkl(arena.rows(AXES)), spare(is_first ? arena.rows(AXES) : nullptr) {}
 
     static size_t row_size(const Plan& plan, const Tile& tile) {
         return plan.filter_length > 1 ? 2 * ring_size(plan, half_width(tile)) + half_width(tile) : 0;
@@ -40,7 +40,7 @@ public:
             return;
         }
         const int waits = 1 - reads;
-        if (is_first) temporal.prepare(history(y, waits));
+        if (is_first) temporal.prepare(history(y, waits), spare, out + waits * half * CHANNELS);
         temporal.complete(dkl + waits * half, history(y, waits), out + waits * half * CHANNELS);
         temporal.filter(dkl + reads * half, history(y, reads), out + reads * half * CHANNELS, history(y + 1, waits));
         ahead.aim(history(y + 1, reads).ring, ring * sizeof(float), tile.columns.size());
@@ -56,7 +56,7 @@ private:
     const Temporal temporal;
     Decoder decoder;
     const Display screen;
-    float* const dkl;
+    float *const dkl, *const spare;
 
     History history(int y, int part) const {
         float* const row = side.history + least(y, tile.rows.size() - 1) * stride;

@@ -38,16 +38,14 @@ public:
         for (int x = 0; x < width; x += LANES) store_packed(out, x, weigh(load_pack<AXES>(now + x, PLAIN_ROW), 0, {}));
     }
 
-    // Leaves the waiting sums for the first frame that is scored, since no `filter` ran before it. It adds them up in
-    // the same order, so that a frame's bits do not depend on where the scoring started.
-    void prepare(History history) const {
-        for (int x = 0; x < width; x += LANES) {
-            const auto frame = [&](int k) INLINED { return load_pack<AXES>(history.ring + slot(k) + x * AXES, LANES); };
-            Channels sums = weigh(frame(0), 0, {});
-            for (int k = 1; k < slots / 2; ++k) sums = weigh(frame(k) + frame(slots - k), k, sums);
-            sums = weigh(frame(slots / 2), slots / 2, sums);
-            EACH(i, CHANNELS) store(waiting_sum(history, x, i), sums[i]);
-        }
+    // Leaves the waiting sums for the first frame that is scored, by running `filter` on the frame before it. Other
+    // code could round differently, and a frame's bits would then depend on where the scoring started. It overwrites
+    // `out`, and the three plain rows of `spare`.
+    void prepare(History history, float* spare, float* out) const {
+        const Temporal earlier(*this, (oldest + slots - 1) % slots);
+        for (int x = 0; x < width; x += LANES)
+            store_pack(spare + x, PLAIN_ROW, load_pack<AXES>(history.ring + earlier.slot(0) + x * AXES, LANES));
+        earlier.filter(spare, history, out, history);
     }
 
     // Filters this frame from the sums that wait for it.
@@ -75,6 +73,10 @@ private:
     const int slots, width;
     const ptrdiff_t slot_size, ring_size, oldest;
     float* const taps;  // [filter_length][CHANNELS][lane]
+
+    Temporal(const Temporal& other, ptrdiff_t oldest)
+        : slots(other.slots), width(other.width), slot_size(other.slot_size), ring_size(other.ring_size),
+          oldest(oldest), taps(other.taps) {}
 
     // Returns the offset of a frame in the ring, counting from the oldest, which the new frame replaces.
     INLINE ptrdiff_t slot(int i) const { return (oldest + i - (oldest + i < slots ? 0 : slots)) * slot_size; }

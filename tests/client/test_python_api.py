@@ -108,3 +108,11 @@ def test_resize_to_ref(scorer, tmp_path):
     with pytest.raises(InputError, match=r"26x18.*64x45.*`resize_to_ref`"):
         scorer.score(path, large, fps=30)
     assert scorer.score(path, large, fps=30, resize_to_ref=True).jod > 10 - 1e-5
+
+
+@pytest.mark.parametrize("name", ["take --final", "x264 --crop off/a.png", "(--fps) 2.y4m", "enc --align/f%02d.png"])
+def test_errors_leave_the_dashes_in_a_files_name_alone(native, tmp_path, name):
+    for call in (native.score, lambda test, ref: native.score_each([test], ref), score):
+        with pytest.raises(InputError) as raised:
+            call(tmp_path / name, tmp_path / name)
+        assert f"cannot read {tmp_path / name}:" in str(raised.value)

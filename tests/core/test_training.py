@@ -3,6 +3,8 @@
 import copy
 import io
 import itertools
+import subprocess
+import sys
 import warnings
 from functools import partial
 
@@ -11,10 +13,12 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from cvvdp_core import ColorVideoVDP, InputError, watch
+from cvvdp_core import ColorVideoVDP, InputError
 from cvvdp_core.ablations import Ablation
 from cvvdp_core.calibration import DEFAULT
+from cvvdp_core.loss import values as value_checks
 from cvvdp_core.model import Model
+from support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:cvvdp_core")
 
@@ -123,6 +127,16 @@ def test_a_released_checkpoint_loads():
     assert list(parent.state_dict()) == ["gain"]
 
 
+def test_a_pickle_of_the_second_release_loads_in_a_new_process():
+    program = """
+import pickle, sys, torch
+old = pickle.load(open(sys.argv[1], "rb"))
+new, picture = type(old)("standard_fhd", temp_padding="symmetric", without="masking"), torch.rand(3, 16, 16)
+assert old(picture, picture / 2) == new(picture, picture / 2) < 10
+"""
+    subprocess.run([sys.executable, "-c", program, ROOT / "tests/stored/loss-2.pickle"], check=True)
+
+
 def test_a_released_pickle_loads():
     released = ColorVideoVDP("standard_fhd")
     del released._score
@@ -169,7 +183,7 @@ def test_overshoot_and_linear_light_get_no_warning():
 def arrived(monkeypatch):
     """Stands in for a device's queue: copies to the host arrive once this list has something in it."""
     flag = []
-    monkeypatch.setattr(watch, "_send", lambda values: (values.clone(), lambda: bool(flag)))
+    monkeypatch.setattr(value_checks, "_send", lambda values: (values.clone(), lambda: bool(flag)))
     return flag
 
 
@@ -201,7 +215,7 @@ def test_a_device_warns_late(arrived):
 @pytest.mark.parametrize("options", [{}, {"encoding": "additive", "masking": "transducer"}])
 def test_nothing_else_in_a_step_reads_the_device(options, monkeypatch):
     """The meta device has no values, so reading one is an error."""
-    monkeypatch.setattr(watch.Watch, "_note", lambda *_: None)
+    monkeypatch.setattr(value_checks.ValueCheck, "_note", lambda *_: None)
     test, ref = (side.to("meta") for side in pair(2, 3, 3, 8, 8))
     jod, gradient = step(ColorVideoVDP(block_frames=2, **options), test, ref, 30)
     assert jod.is_meta and jod.shape == (2,) and gradient.shape == test.shape

@@ -18,7 +18,6 @@ from cvvdp_client.engines import blocking
 from cvvdp_client.engines.choice import SERVER_DEVICE
 from cvvdp_client.engines.opencl.layout import Layout
 from cvvdp_client.engines.triton.segments import IN_FLIGHT
-from cvvdp_client.options import Options
 from cvvdp_core.coding import Coding
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import PRESETS
@@ -163,7 +162,7 @@ def test_a_stopping_server_exits_and_its_segment_moves_to_another(model, tmp_pat
     clip = pictures(120, 32, 32)
     with model.server(tmp_path) as pod, model.scorer([pod.address, server.address]) as both:
         pending = [lambda: pod.process.send_signal(signal.SIGTERM)]
-        result = both._session.run(*clip, Options(fps=30), on_progress=lambda *_: pending and pending.pop()()).result
+        result = both.score(*clip, fps=30, progress=lambda *_: pending and pending.pop()())
         assert pod.process.wait(60) >= 0
     assert result.jod == pytest.approx(native.score(*clip, fps=30).jod, abs=1e-5)
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from cvvdp_client.options import parse_colour
-from cvvdp_client.scoring.conversion import converter
 from cvvdp_client.pixels.signals import signal
 from cvvdp_client.resolving.job import Side
+from cvvdp_client.scoring.conversion import converter
 from cvvdp_client.sources.facts import Picture
 from cvvdp_core.coding import Frame
 from cvvdp_core.colour import MATRICES

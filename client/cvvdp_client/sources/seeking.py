@@ -105,6 +105,7 @@ def _head(packet: av.Packet) -> bytes:
 def _lost_at_the_start(container: Container, beginning: Beginning) -> int | None:
     """The packets of a cut stream that give no frame; None if the first frames are not those that its packets list."""
     first, stamps = beginning.stamps[0], [packet.pts for packet in container.ahead if not packet.is_discard]
+    del stamps[3 * _MOST_LEADING :]  # a later segment may start its clock anew
     shown = sorted(stamp for stamp in stamps if stamp is not None and first is not None and stamp >= first)
     lost = len(stamps) - len(shown)
     return lost if shown and shown[:2] == beginning.stamps[: len(shown[:2])] and lost <= container.leading else None

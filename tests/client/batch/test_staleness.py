@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from batches import LAB, REPORTS, STORED, define_display, edit, encode, jods, load, manifest
-from cvvdp_client.option_table import option, whole
 from cvvdp_client.cli import flags
+from cvvdp_client.option_table import option, whole
 from cvvdp_client.options import Options
 from cvvdp_client.resolving.job import Side
 from cvvdp_client.scoring.session import Session

@@ -16,6 +16,7 @@ from cvvdp_client.engines.triton.connection import Refusal
 from cvvdp_client.engines.triton.engine import TritonEngine
 from cvvdp_client.engines.triton.sequence import Sequence
 from cvvdp_client.options import Options
+from cvvdp_client.scoring.run import Run
 from cvvdp_export.configs import SLOTS
 from reference.cases import pictures, write_y4m
 from scenarios import assert_close, scenario
@@ -29,9 +30,7 @@ LONG = pictures(240, 48, 64)
 def score_with_fault(scorer, fault):
     """`fault` strikes once, a quarter of the way through the long clip."""
     pending = [fault]
-    result = scorer._session.run(
-        *LONG, Options(fps=30), on_progress=lambda done, _: done >= 60 and pending and pending.pop()()
-    ).result
+    result = scorer.score(*LONG, fps=30, progress=lambda done, _: done >= 60 and pending and pending.pop()())
     assert not pending
     return result
 
@@ -139,7 +138,7 @@ def test_a_lost_server_is_left_behind(model, server, spare, undisturbed, monkeyp
     monkeypatch.setattr(Sequence, "send", send_into_fault)
     monkeypatch.setattr(Sequence, "close", close_into_fault)
     with model.scorer([server.address, spare.address]) as scorer:
-        result = scorer._session.run(*LONG, Options(fps=30), on_warning=warnings.append).result
+        result = scorer._session.run(Run(LONG[0], on_warning=warnings.append), LONG[1], Options(fps=30))
     np.testing.assert_array_equal(result.features, undisturbed.features)
     assert struck == [closing_a_segment] and len(served) == 1
     assert result.warnings[0].startswith(action) and spare.address in result.warnings[0]
@@ -184,7 +183,7 @@ def test_a_server_that_leaves_the_name_is_drained(model, server, spare, native, 
             spare.kill()
 
     with model.scorer("pool") as scorer:
-        result = scorer._session.run(*clip, Options(fps=30), on_progress=withdraw_and_stop).result
+        result = scorer.score(*clip, fps=30, progress=withdraw_and_stop)
     assert result.jod == pytest.approx(native.score(*clip, fps=30).jod, abs=1e-5) and not result.warnings
 
 

@@ -330,3 +330,27 @@ def test_frames_are_not_copied_or_converted(tmp_path):
     assert [(plane.dtype, plane.shape, plane.flags.owndata) for plane in read(path)[1][0]] == [
         (np.uint16, shape, False) for shape in ((32, 48), (16, 24), (16, 24))
     ]
+
+
+@pytest.mark.parametrize("name", ["dump.bin", "dump", "dump.dat", "dump.mp4"])
+def test_raw_size_describes_any_file_that_has_no_header(native, tmp_path, name):
+    (raw := tmp_path / name).write_bytes(b"".join(plane.tobytes() for frame in yuv(TEST) for plane in frame))
+    coded = encode(tmp_path / "a.h264", yuv(TEST), codec="libx264").rename(tmp_path / "stream.bin")
+    for ref in (coded, encode(tmp_path / "a.mkv", yuv(TEST))):
+        result = native.score(raw, ref, raw_size="48x32", raw_format="yuv420p", fps=30)
+        assert (result.jod, result.frames) == (10, len(TEST))
+    with pytest.raises(InputError, match="not an image or video"):
+        native.score(raw, raw)
+
+
+def test_the_range_flag_does_not_depend_on_the_packaging(native, tmp_path):
+    grey = TEST[0, ..., :1]
+    rgb, limited = grey.repeat(3, 2), ((grey - 16.0) / 219).clip(0, 1)
+    pictures = [
+        encode(tmp_path / "grey.png", [[grey]], "gray", "png"),
+        encode(tmp_path / "rgb.png", [[rgb]], "rgb24", "png"),
+        encode(tmp_path / "rgb.tiff", [[rgb]], "rgb24", "tiff"),
+        encode(tmp_path / "rgb.mkv", [[rgb]], "rgb24", "libx264rgb", options={"qp": "0"}),
+    ]
+    for test in (*pictures, grey, rgb):
+        assert native.score(test, limited, range="limited,auto").jod > 10 - 1e-5

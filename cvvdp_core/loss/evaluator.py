@@ -12,9 +12,9 @@ from cvvdp_core import bands, temporal
 from cvvdp_core.ablations import Ablation
 from cvvdp_core.calibration import Calibration
 from cvvdp_core.display import Display
+from cvvdp_core.loss.transforms import inside_transform, outside_transforms, refuse_tracing
+from cvvdp_core.loss.values import ValueCheck
 from cvvdp_core.model import Model, Numbers
-from cvvdp_core.transforms import inside_transform, outside_transforms, refuse_tracing
-from cvvdp_core.watch import Watch
 
 _MOST_KEPT = 256  # sets of constants; only a stream of new frame rates reaches this
 
@@ -31,7 +31,7 @@ class Evaluator:
 
     def __post_init__(self) -> None:
         self._kept: dict[tuple[object, ...], tuple[Model, Numbers]] = {}
-        self._watch = Watch(encoded=self.display.transfer != "linear")
+        self._values = ValueCheck(encoded=self.display.transfer != "linear")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Evaluator, tuple(getattr(self, field.name) for field in fields(self))
@@ -41,7 +41,7 @@ class Evaluator:
         refuse_tracing()
         with without_autocast(both):
             # A device may report NaN only later. Until then it must reach the score, but no index into a table.
-            finite = self._watch.finite(both)
+            finite = self._values.finite(both)
             video = both.masked_fill(both.isnan(), 0).expand(-1, -1, -1, 3, -1, -1).unbind(2)
             model, numbers = self._prepared(both, fps)
             jod = model(video, numbers, temporal.warm_up(numbers.taps.shape[1], len(video), self.padding))

@@ -15,20 +15,20 @@ import torch
 from torch import Tensor
 
 from cvvdp_core.errors import InputError
-from cvvdp_core.transforms import outside_transforms, unwrapped
+from cvvdp_core.loss.transforms import outside_transforms, unwrapped
 
 # A network's output may overshoot 0…1. These lie well beyond what that explains.
 _TOO_LOW = -0.5
 _TOO_HIGH = 8.0
 
 
-class Watch:
+class ValueCheck:
     """Raises an error for NaN or infinity. If values are `encoded`, it warns once of any that are plainly not 0…1."""
 
     def __init__(self, encoded: bool) -> None:
         self._encoded, self._warned, self._first = encoded, False, True
         self._under_way: deque[tuple[Tensor, Callable[[], bool]]] = deque()
-        self._lock = threading.Lock()  # the replicas of `DataParallel` share one watch
+        self._lock = threading.Lock()  # the replicas of `DataParallel` share one check
 
     def finite(self, both: Tensor) -> Tensor:
         """Whether each item of [side, item, …] is finite, on its device."""

@@ -17,8 +17,8 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from cvvdp_core.errors import InputError
-from cvvdp_core.evaluator import Evaluator, without_autocast
-from cvvdp_core.transforms import inside_transform
+from cvvdp_core.loss.evaluator import Evaluator, without_autocast
+from cvvdp_core.loss.transforms import inside_transform
 
 _NAME = "cvvdp::score"
 _EVALUATORS: WeakValueDictionary[int, Evaluator] = WeakValueDictionary()

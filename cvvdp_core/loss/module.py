@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from cvvdp_core import temporal
 from cvvdp_core.ablations import Ablation
-from cvvdp_core.assignments import NAMES, check_assignment, comparable
-from cvvdp_core.compiling import Compilable
 from cvvdp_core.config import AnyDisplay, Config, ConfigPaths
 from cvvdp_core.display import LIMITS
 from cvvdp_core.errors import InputError, unknown
-from cvvdp_core.evaluator import Evaluator
-from cvvdp_core.layout import stacked
 from cvvdp_core.limits import check_rate, checked_number
+from cvvdp_core.loss.assignments import NAMES, check_assignment, comparable
+from cvvdp_core.loss.compiling import Compilable
+from cvvdp_core.loss.evaluator import Evaluator
+from cvvdp_core.loss.layout import stacked
 from cvvdp_core.presets import DEFAULT_DISPLAY
 
 

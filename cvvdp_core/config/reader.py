@@ -1,31 +1,24 @@
-"""Reads the reference's configuration files: display models, colour spaces and calibrations."""
+"""Looks up displays, colour spaces and the calibration: in the files, and then among the built-in ones."""
 
-import json
 import math
 import os
 import reprlib
-from collections.abc import Iterable, Mapping, Sequence
-from copy import copy
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from cvvdp_core import bands
-from cvvdp_core.calibration import DEFAULT, METRIC_VERSION, Calibration
+from cvvdp_core.calibration import DEFAULT, Calibration
 from cvvdp_core.colour import BT709, COLOUR_SPACES, ColourSpace
+from cvvdp_core.config.files import ConfigFiles, ConfigPaths
+from cvvdp_core.config.parameters import PARAMETER_LIMITS, VARIANT, parse_calibration
 from cvvdp_core.display import INCH, LIMITS, Display
-from cvvdp_core.documents import parse_json, read_bytes
+from cvvdp_core.documents import parse_json
 from cvvdp_core.errors import InputError, Warn, unknown
-from cvvdp_core.limits import checked_number
+from cvvdp_core.limits import checked_number, checked_numbers
 from cvvdp_core.presets import PRESETS
 
-ConfigPaths = Iterable[str | os.PathLike[str]] | str | os.PathLike[str]
 AnyDisplay = str | Mapping[str, Any] | Display  # a name, the fields of a file's entry, or one that is ready
-
-_KINDS = ("display_models", "color_spaces", "cvvdp_parameters")
-_MEGABYTES = 10  # the most that one file may hold
 
 # The file's name for a number, ours, and the factor between their units.
 _DISPLAY_FIELDS = {
@@ -43,48 +36,7 @@ _DISPLAY_FIELDS = {
 }
 _PRIMARIES = ("RGB2X", "RGB2Y", "RGB2Z")
 
-# What selects the model that we implement. A file that says otherwise describes another metric.
-_VARIANT = {
-    "masking_model": "mult-mutual",
-    "local_adapt": "gpyr",
-    "contrast": "weber_g1",
-    "csf": "weber_fixed_size",
-    "xchannel_masking": "on",
-    "dclamp_type": "soft",
-    "Bloch_int": "off",
-    "pu_dilate": bands.BLUR_SIGMA,
-    "beta": 2,
-    "csf_sigma": -1.5,
-    "filter_len": -1,
-}
 _REMARKS = ("name", "source", "comment", "version", "calibration_date", "internal_model_name", "bfilt_duration")
-
-# Inclusive ranges, within which single precision holds every power.
-PARAMETER_LIMITS = {
-    "sensitivity_correction": (-40, 40),
-    "mask_p": (0.1, 4.5),
-    "mask_q": (0.1, 4.5),
-    "mask_c": (-4, 1),
-    "xcm_weights": (-100, 10),
-    "d_max": (-2, 6),
-    "ch_chrom_w": (0, 100),
-    "ch_trans_w": (0, 100),
-    "baseband_weight": (0, 1000),
-    "image_int": (0, 100),
-    "jod_a": (1e-6, 100),
-    "jod_exp": (0.01, 10),
-    "beta_t": (0.1, 16),
-    "beta_tch": (0.1, 6),
-    "beta_sch": (0.1, 16),
-    "sigma_tf": (1e-3, 1e4),
-    "beta_tf": (1e-3, 10),
-}
-
-
-def _numbers(label: str, value: object, count: int, low: float, high: float) -> list[float]:
-    if not isinstance(value, list | tuple) or len(value) != count:
-        raise InputError(f"{label} must be a list of {count} numbers, not {reprlib.repr(value)}")
-    return [checked_number(label, item, low, high) for item in value]
 
 
 def checked_eotf(where: str, eotf: Any) -> str | float:
@@ -94,49 +46,6 @@ def checked_eotf(where: str, eotf: Any) -> str | float:
         return checked_number("", float(eotf) if isinstance(eotf, str) else eotf, 0.5, 10)
     except ValueError:
         raise InputError(f"{where}: EOTF must be sRGB, PQ, HLG, linear or a gamma, not {eotf!r}") from None
-
-
-class ConfigFiles(Sequence[Path]):
-    """Configuration paths, with the content that their files had when this was made.
-
-    Given as `config_paths`, it shows every comparison of a run the same settings, whatever happens to the files.
-    """
-
-    def __init__(self, paths: Iterable[str | os.PathLike[str]]) -> None:
-        self._paths = [Path(path) for path in paths]
-        self.contents: dict[str, dict[Path, bytes]] = {kind: {} for kind in _KINDS}
-        for path in self._paths:
-            try:
-                self._add(path)
-            except OSError as error:
-                raise InputError(f"cannot read the configuration path {path}: {error.strerror}") from error
-
-    def __len__(self) -> int:
-        return len(self._paths)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._paths[index]
-
-    def _add(self, path: Path) -> None:
-        path.stat()
-        candidates = sorted(path.iterdir()) if path.is_dir() else [path]
-        found = {k: [p for p in candidates if p.name.startswith(k) and p.suffix.lower() == ".json"] for k in _KINDS}
-        if not any(found.values()):
-            names = ", ".join(f"{kind}*.json" for kind in _KINDS)
-            raise InputError(
-                f"{path} {'holds no' if path.is_dir() else 'is not named as a'} configuration file ({names})"
-            )
-        calibrations = found["cvvdp_parameters"]
-        if len(calibrations) > 1 and path / "cvvdp_parameters.json" not in calibrations:
-            raise InputError(f"{path} holds several cvvdp_parameters files; name the one to use")
-        for kind, files in found.items():
-            for file in sorted(files, key=lambda file: file.stem != kind):
-                self.contents[kind].setdefault(file, read_bytes(file, _MEGABYTES))
-
-    def with_calibration(self, calibration: Calibration) -> "ConfigFiles":
-        changed, text = copy(self), calibration_json(calibration)
-        changed.contents = self.contents | {"cvvdp_parameters": {Path("cvvdp_parameters.json"): text.encode()}}
-        return changed
 
 
 class Config:
@@ -200,7 +109,7 @@ class Config:
         for key in ("resolution", "max_luminance"):
             if key not in entry:
                 raise InputError(f"{where} lacks the field {key!r}")
-        width, height = _numbers(f"{where}: resolution", entry["resolution"], 2, 1, 1e6)
+        width, height = checked_numbers(f"{where}: resolution", entry["resolution"], 2, 1, 1e6)
         if width % 1 or height % 1:
             raise InputError(f"{where}: resolution must be whole numbers")
         values: dict[str, Any] = {}
@@ -239,47 +148,19 @@ class Config:
         eotf = checked_eotf(where, entry.get("EOTF"))
         if name == "luminance" and entry.keys().isdisjoint(_PRIMARIES):
             return ColourSpace(eotf, BT709)
-        return ColourSpace(eotf, tuple(tuple(_numbers(f"{where}: {k}", entry.get(k), 3, -10, 10)) for k in _PRIMARIES))
+        return ColourSpace(
+            eotf, tuple(tuple(checked_numbers(f"{where}: {k}", entry.get(k), 3, -10, 10)) for k in _PRIMARIES)
+        )
 
     def calibration(self) -> Calibration:
         if not (files := self.paths.contents["cvvdp_parameters"]):
             return DEFAULT
         path = next(iter(files))
         entry = parse_json(files[path], path)
-        for key, wanted in _VARIANT.items():
+        for key, wanted in VARIANT.items():
             if entry.get(key, wanted) != wanted:
                 raise InputError(
                     f"{path}: {key} is {entry[key]!r}, a model variant that is not implemented (only {wanted!r})"
                 )
-        self._check_fields(str(path), entry, [*_VARIANT, *PARAMETER_LIMITS])
+        self._check_fields(str(path), entry, [*VARIANT, *PARAMETER_LIMITS])
         return parse_calibration(str(path), entry)
-
-
-def parse_calibration(where: str, entry: Mapping[str, Any]) -> Calibration:
-    """The inverse of `calibration_fields`. It checks every value, and an error starts with `where`."""
-    values: dict[str, Any] = {}
-    for key, example in calibration_fields(DEFAULT).items():
-        if key not in entry:
-            raise InputError(f"{where} lacks the field {key!r}")
-        label, limits = f"{where}: {key}", PARAMETER_LIMITS[key]
-        is_list = isinstance(example, list)
-        values[key] = (
-            _numbers(label, entry[key], len(example), *limits)
-            if is_list
-            else checked_number(label, entry[key], *limits)
-        )
-    chromatic, transient = values.pop("ch_chrom_w"), values.pop("ch_trans_w")
-    return Calibration(channel_weights=[1, chromatic, chromatic, transient], **values).map(np.float64).map(np.asarray)
-
-
-def calibration_fields(calibration: Calibration) -> dict[str, Any]:
-    """Numbers and lists, under the names that a `cvvdp_parameters.json` has."""
-    values = {name: np.asarray(value).tolist() for name, value in calibration.items()}
-    weights = values.pop("channel_weights")
-    return values | {"ch_chrom_w": weights[1], "ch_trans_w": weights[3]}
-
-
-def calibration_json(calibration: Calibration) -> str:
-    """The text of a `cvvdp_parameters.json`."""
-    remarks = {"version": METRIC_VERSION, "internal_model_name": "cvvdp_mult_mutual", "bfilt_duration": 0.4}
-    return json.dumps(remarks | _VARIANT | calibration_fields(calibration), indent=2, allow_nan=False) + "\n"
