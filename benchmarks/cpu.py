@@ -2,6 +2,7 @@
 
 import argparse
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -44,6 +45,24 @@ def ladder(args: argparse.Namespace, folder: Path) -> None:
         for name, c in costs.items()
     )
     table(["six rungs", "seconds", "ratio", "peak MB"], *rows)
+
+
+def seeking(args: argparse.Namespace, folder: Path) -> None:
+    """The pair is looped to ten minutes, without encoding it again."""
+    rows = []
+    for suffix in ("mp4", "mkv", "ts"):
+        title = [folder / f"{side}.{suffix}" for side in ("test", "ref")]
+        for clip, path in zip((args.test, args.ref), title, strict=True):
+            loop = ["ffmpeg", "-v", "error", "-y", "-stream_loop", "-1", "-i", clip, "-t", "601", "-c", "copy", path]
+            subprocess.run(loop, check=True)
+        parts = {
+            start: ([*_SCORE, *title, *DISPLAY, "--start", start, "--duration", 10], None) for start in ("0", "9:50")
+        }
+        first, last = (cost.seconds for cost in interleaved(parts, args.repeats + 1).values())
+        rows.append([suffix, f"{first:.1f}", f"{last:.1f}", f"{last / first:.2f}"])
+        for path in title:
+            path.unlink()
+    table(["ten minutes", "the first 10 s", "the last 10 s", "ratio"], *rows)
 
 
 def images(args: argparse.Namespace, folder: Path) -> None:

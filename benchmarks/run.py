@@ -159,6 +159,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace, Path], None]] = {
     "served": served,
     "vmaf": cpu.vmaf,
     "ladder": cpu.ladder,
+    "seeking": cpu.seeking,
     "images": cpu.images,
     "native": cpu.variants,
     "cores": lambda args, _: cores.main(args.test, args.ref, args.repeats + 1),

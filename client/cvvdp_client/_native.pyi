@@ -32,7 +32,7 @@ class Clip:
     def score(
         self,
         position: int,
-        lineup: Sequence[tuple[int, _Frame]],
+        frames: Sequence[tuple[int, _Frame]],
         energy: np.ndarray,
         heats: Sequence[np.ndarray],
         traces: Sequence[np.ndarray],

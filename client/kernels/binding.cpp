@@ -108,17 +108,17 @@ public:
         return pending;
     }
 
-    std::unique_ptr<Pending> score(int64_t position, const std::vector<std::pair<int, Frame>>& lineup,
+    std::unique_ptr<Pending> score(int64_t position, const std::vector<std::pair<int, Frame>>& frames,
                                    const WritableArray& energy, const std::vector<WritableArray>& heats,
                                    const std::vector<WritableArray>& traces) {
         auto pending = new_pending();
         std::vector<Picture> pictures;
-        for (const auto& [side, frame] : lineup) {
+        for (const auto& [side, frame] : frames) {
             require(pictures.empty() ? side == 0 : side > pictures.back().number, "the sides", "are out of order");
             pictures.push_back(picture(side, frame, position, *pending));
         }
         const int64_t tests = int64_t(pictures.size()) - 1;
-        require(tests >= 1, "the lineup", "has no test");
+        require(tests >= 1, "the frames", "have no test");
         require(heats.empty() || int64_t(heats.size()) == tests, "heats", "are not one for each test");
         require(traces.empty() || (tests == 1 && int(traces.size()) == plan.bands + 1), "traces", "are not one a band");
         Results results = {output<double>(energy, "energy", {tests, plan.bands + 1, CHANNELS}, *pending), {}, {}};
@@ -212,7 +212,7 @@ NB_MODULE(_native, module) {
         .def(nb::init<Workers&, const std::vector<nb::dict>&, const std::string&, int, int>(), "workers"_a, "plans"_a,
              "instruction_set"_a, "tile_height"_a, "tile_width"_a, nb::keep_alive<1, 2>())
         .def("remember", &CheckedClip::remember, exact("entries"))
-        .def("score", &CheckedClip::score, "position"_a, exact("lineup"), exact("energy"), exact("heats"),
+        .def("score", &CheckedClip::score, "position"_a, exact("frames"), exact("energy"), exact("heats"),
              exact("traces"));
 }
 

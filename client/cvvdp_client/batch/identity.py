@@ -13,7 +13,7 @@ from cvvdp_client.sources.location import require_file
 from cvvdp_client.system import patterns
 from cvvdp_core.calibration import METRIC_VERSION
 
-REVISION = 2  # raise it when a release corrects a score, so that cached ones are not reused
+REVISION = 3  # raise it when a release corrects a score, so that cached ones are not reused
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"<?xml", b"<MPD")
 
 

@@ -132,7 +132,7 @@ class Runner:
             test,
             ref,
             key,
-            _without_outdated_metrics(self._store.get(key)),
+            self._store.get(key),
             Run(row.test, on_progress=self._check_stop),
         )
 
@@ -244,17 +244,6 @@ class Runner:
             wait(workers, timeout=15)  # they free their servers' slots
             raise
         return [records[row.name] for row in rows]
-
-
-def _without_outdated_metrics(stored: Record | None) -> Record | None:
-    """The score of an entry from an earlier release still holds, but not what FFmpeg's filters measured for it."""
-    if not stored or stored.get("metrics_revision") == REVISION:
-        return stored
-    kept = {
-        key: {name: value for name, value in stored[key].items() if name not in METRICS or not METRICS[name].filter}
-        for key in stored.keys() & {"metrics", "per_frame"}
-    }
-    return stored | kept | {"metrics_revision": REVISION}
 
 
 def _head(row: Row) -> Record:

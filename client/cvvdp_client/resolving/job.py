@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
 from typing import Any
 
 from cvvdp_client.pixels.colours import Colour
@@ -50,7 +49,7 @@ class Side:
     def cropped(self) -> Coding:
         return self.crop.coding(self.upright) if self.crop else self.upright
 
-    @cached_property
+    @property
     def coding(self) -> Coding:
         """Of the frames that are scored."""
         return Coding(self.cropped.height, self.cropped.width) if self.conversion else self.cropped
@@ -141,14 +140,17 @@ class Job:
     def fps(self) -> float | None:
         return float(self.rate) if self.rate else None
 
-    @cached_property
+    @property
     def plan(self) -> Plan:
-        return make_plan(
-            self.test.coding, self.ref.coding, self.display, self.fps, self.calibration, self.size, self.resize
-        )
+        """It is made once. `cached_property` would share one lock among all Jobs, which a fork could inherit locked."""
+        if "_plan" not in vars(self):
+            codings = self.test.coding, self.ref.coding
+            vars(self)["_plan"] = make_plan(*codings, self.display, self.fps, self.calibration, self.size, self.resize)
+        plan: Plan = vars(self)["_plan"]
+        return plan
 
     def as_image(self) -> "Job":
-        return replace(self, is_image=True)
+        return self if self.is_image else replace(self, is_image=True)
 
     @property
     def expected_frames(self) -> int | None:

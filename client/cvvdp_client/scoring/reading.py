@@ -34,9 +34,9 @@ def title_frames(
             yield picture._replace(time=picture.time - origin)
 
 
-def read_ahead(source: Source, pictures: Iterator[Picture], stack: ExitStack) -> Iterator[Picture]:
-    """On a thread of their own, if the source allows that. The thread closes the source when it is done."""
-    if source.is_iterable:
+def read_ahead(source: Source, side: Side, pictures: Iterator[Picture], stack: ExitStack) -> Iterator[Picture]:
+    """On a thread of their own, if the source allows that and there is work for it. It closes the source at its end."""
+    if source.is_iterable or (side.facts.count == 1 and not side.conversion):
         return pictures
     ahead = threads.ReadAhead(pictures, 1, source.close)
     stack.callback(ahead.close)

@@ -55,7 +55,8 @@ def _frame_sets(runs: Sequence[Run], ref: Source, first: int, stop: int | None, 
     """Decodes the reference once, and pairs each of its frames with every test that has not failed or ended."""
 
     def pictures(source: Source, job: Job, index: int, owner: ExitStack) -> Iterator[Picture]:
-        return read_ahead(source, title_frames(source, job.sides[index], index, job.timing, first, stop), owner)
+        side = job.sides[index]
+        return read_ahead(source, side, title_frames(source, side, index, job.timing, first, stop), owner)
 
     refs = pictures(ref, runs[0].job, 1, stack)
     tests = [pictures(run.source, run.job, 0, run.stack) for run in runs]

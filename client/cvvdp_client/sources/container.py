@@ -30,8 +30,8 @@ def leading_packets(packets: Sequence[av.Packet]) -> int:
 
 
 def changes_parameters(packet: av.Packet) -> bool:
-    """Whether the container gives the decoder new parameters from this packet on."""
-    return packet.has_sidedata("new_extradata")
+    """Whether the container gives the decoder new parameters from this keyframe on."""
+    return packet.is_keyframe and packet.has_sidedata("new_extradata")
 
 
 class Container:

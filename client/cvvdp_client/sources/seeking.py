@@ -5,8 +5,9 @@ decoded, and the decoder starts at the last safe keyframe among them. An MP4's t
 If anything casts doubt on the count or on the keyframe, decoding starts further back, or at the first frame.
 """
 
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from fractions import Fraction
 from heapq import heappop, heappush
 from itertools import chain, islice
@@ -28,6 +29,7 @@ _LEAST_STEP = 0.6  # of a frame. Packets that lie closer are fields, or frames t
 _HELD_BYTES = 2**28  # of packets after a keyframe, beyond which no later one is looked for
 _SETTLED = 300  # frames after a keyframe, from which on an error is damage, and not the result of starting there
 _TRIES = 2
+_SCANNING = threading.Lock()
 
 
 class Beginning(NamedTuple):
@@ -56,7 +58,8 @@ def frames_from(location: Location, reading: Reading, beginning: Beginning, star
     for _ in range(_TRIES):
         with closing(Container(location)) as container:
             try:
-                entry = _find(container, beginning, target)
+                with _in_turn():
+                    entry = _find(container, beginning, target)
             except InputError:  # the damage may lie beyond the frames that are wanted
                 break
             if not entry:
@@ -96,6 +99,17 @@ def _checked(container: Container, reading: Reading, entry: _Entry, start: int) 
         yield frame
     if due:
         raise _Doubt
+
+
+@contextmanager
+def _in_turn() -> Iterator[None]:
+    """Two scans at once hand the GIL over at every packet, which is slower than taking turns for a while."""
+    has_turn = _SCANNING.acquire(timeout=0.5)
+    try:
+        yield
+    finally:
+        if has_turn:
+            _SCANNING.release()
 
 
 def _head(packet: av.Packet) -> bytes:

@@ -213,13 +213,13 @@ def test_numbered_frames_and_configuration_are_never_overwritten(cli):
         assert status == 2 and "is also an input" in err
 
 
-def test_the_cache_of_the_second_release_serves_but_not_its_filtered_metrics(batch, cli, scored):
+def test_results_of_the_second_release_serve_and_its_scores_are_not_reused(batch, cli, scored):
     shutil.copytree(STORED / "cache-2", "cache")
-    words = ("--baseline", STORED / "results-2.json", "--max-drop", 0, "--cache", "cache")
-    assert batch(*words, "-m", "psnr-rgb", "--per-frame", "frames")[0] == 0 and not scored
-    assert jods() == jods(STORED / "results-2.json")
-    assert batch("--cache", "cache", "-m", "psnr")[0] == 0 and len(scored) == 3
+    status, _, err = batch(
+        "--baseline", STORED / "results-2.json", "--max-drop", 1e-5, "--cache", "cache", "-m", "psnr"
+    )
+    assert (status, err, len(scored)) == (0, "", 3)
+    assert jods() == pytest.approx(jods(STORED / "results-2.json"), abs=1e-5)
     assert {pair["metrics_revision"] for pair in load()["pairs"]} == {2}
     shutil.copytree(STORED / "shards-2", ".", dirs_exist_ok=True)
-    assert cli("batch", "m.csv", "--shard", "2/2", "--out", "s2.json")[0] == 0
     assert cli("merge", "s?.json", "--baseline", "main.json", "--max-drop", 1e-5)[0] == 0

@@ -174,15 +174,15 @@ def test_binding_checks_every_array():
             for bad in spoilt(array):
                 with pytest.raises((ValueError, TypeError)):
                     call(*good[:index], bad, *good[index + 1 :])
-    lineup, read_only = [(0, ref), (1, test)], np.broadcast_to(heat, heat.shape)
+    frames, read_only = [(0, ref), (1, test)], np.broadcast_to(heat, heat.shape)
     for call in (
-        lambda: clip.score(-1, lineup, energy, [], []),
-        lambda: clip.score(0, lineup[:1], energy[:0], [], []),
-        lambda: clip.score(0, lineup[::-1], energy, [], []),
-        lambda: clip.score(0, [*lineup, (1, test)], energy.repeat(2, 0), [], []),
-        lambda: clip.score(0, lineup, energy, [heat, heat], []),
-        lambda: clip.score(0, lineup, energy, [read_only], []),
-        lambda: clip.score(0, lineup, energy, [], traces[:-1]),
+        lambda: clip.score(-1, frames, energy, [], []),
+        lambda: clip.score(0, frames[:1], energy[:0], [], []),
+        lambda: clip.score(0, frames[::-1], energy, [], []),
+        lambda: clip.score(0, [*frames, (1, test)], energy.repeat(2, 0), [], []),
+        lambda: clip.score(0, frames, energy, [heat, heat], []),
+        lambda: clip.score(0, frames, energy, [read_only], []),
+        lambda: clip.score(0, frames, energy, [], traces[:-1]),
         lambda: clip.remember([(0, ref, 0, plan.history + 1)]),
         lambda: clip.remember([(2, test, 0, 1)]),
     ):
@@ -196,10 +196,10 @@ def test_tasks_keep_their_arrays_and_end_before_they_are_freed():
     with closing(NativeEngine(1)) as engine:
         _, expected = run_engine(engine, plan, pairs, heat=True)
     clip, heat = new_clip([kernel_inputs(plan)]), np.zeros((90, 140), np.float32)
-    lineups = [[(side, tuple(map(np.array, frame))) for side, frame in enumerate(pair[::-1])] for pair in pairs]
-    pending = [clip.remember([(*entry, at, 1) for entry in lineup]) for at, lineup in enumerate(lineups[:-1])]
-    pending.append(clip.score(plan.history, lineups[-1], np.empty((1, plan.bands + 1, 4)), [heat], []))
-    del clip, lineups
+    moments = [[(side, tuple(map(np.array, frame))) for side, frame in enumerate(pair[::-1])] for pair in pairs]
+    pending = [clip.remember([(*entry, at, 1) for entry in frames]) for at, frames in enumerate(moments[:-1])]
+    pending.append(clip.score(plan.history, moments[-1], np.empty((1, plan.bands + 1, 4)), [heat], []))
+    del clip, moments
     assert not heat.any()
     del pending
     np.testing.assert_array_equal(heat, expected[0])
