@@ -2,7 +2,6 @@
 
 import argparse
 import statistics
-import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -51,14 +50,12 @@ def seeking(args: argparse.Namespace, folder: Path) -> None:
     """The pair is looped to ten minutes, without encoding it again."""
     rows = []
     for suffix in ("mp4", "mkv", "ts"):
-        title = [folder / f"{side}.{suffix}" for side in ("test", "ref")]
-        for clip, path in zip((args.test, args.ref), title, strict=True):
-            loop = ["ffmpeg", "-v", "error", "-y", "-stream_loop", "-1", "-i", clip, "-t", "601", "-c", "copy", path]
-            subprocess.run(loop, check=True)
-        parts = {
-            start: ([*_SCORE, *title, *DISPLAY, "--start", start, "--duration", 10], None) for start in ("0", "9:50")
-        }
-        first, last = (cost.seconds for cost in interleaved(parts, args.repeats + 1).values())
+        loop = {"before": ("-stream_loop", "-1")}
+        sides = enumerate((args.test, args.ref))
+        title = [ffmpeg(clip, folder / f"{side}.{suffix}", "-t", "601", "-c", "copy", **loop) for side, clip in sides]
+        words = [*_SCORE, *title, *DISPLAY, "--duration", 10, "--start"]
+        costs = interleaved({start: ([*words, start], None) for start in ("0", "9:50")}, args.repeats + 1)
+        first, last = (cost.seconds for cost in costs.values())
         rows.append([suffix, f"{first:.1f}", f"{last:.1f}", f"{last / first:.2f}"])
         for path in title:
             path.unlink()
