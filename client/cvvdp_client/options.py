@@ -3,13 +3,14 @@
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from cvvdp_client.option_table import SWITCH, Kind, check_fields, number, one_of, option, options_of, text, whole
+from cvvdp_client.pixels.colours import NAMED_CURVES, NAMED_PRIMARIES
 from cvvdp_core.colour import YCBCR_TO_RGB
 from cvvdp_core.config import AnyDisplay
 from cvvdp_core.display import LIMITS
@@ -80,14 +81,15 @@ def parse_time(name: str, value: Any) -> float:
     return checked_number(name, value, 0, _LONGEST)
 
 
-def per_side(value: str | None) -> list[str | None]:
+def per_side(value: str | int | None) -> list[str | None]:
     """A setting for the test and one for the reference, from `both` or `test,ref`; `auto` follows the file."""
     parts = ["auto"] if value is None else str(value).split(",", 1)
     return [None if part == "auto" else part for part in (parts[0], parts[-1])]
 
 
-def _for_each_side(metavar: str, known: Sequence[str]) -> Kind:
+def _for_each_side(metavar: str, known: Sequence[str], spell: Callable[[str], str] = str) -> Kind:
     def check(name: str, value: Any) -> Any:
+        value = spell(str(value))
         for part in per_side(value):
             if part is not None and part not in known:
                 raise unknown(name, part, (*known, "auto"))
@@ -139,6 +141,15 @@ class Options:
     matrix: str | None = _reading(
         _for_each_side("bt709|bt601|bt2020", list(YCBCR_TO_RGB)), "override the tag; TEST,REF as for --range"
     )
+    transfer: str | None = _reading(
+        _for_each_side("sdr|pq|hlg|linear", list(NAMED_CURVES), str.lower), "override the tag; TEST,REF as for --range"
+    )
+    primaries: str | None = _reading(
+        _for_each_side("bt709|bt2020|p3", list(NAMED_PRIMARIES), str.lower), "override the tag; TEST,REF as for --range"
+    )
+    stream: str | int | None = _reading(
+        text("NAME|N"), "the video track, or an EXR's layer or part, by name or number; TEST,REF as for --range"
+    )
     background: str = _reading(
         text("COLOUR", parse_colour), "behind transparency: black (default), grey, white or #RRGGBB", default="black"
     )
@@ -170,7 +181,7 @@ class Options:
     shortest: bool = _pairing(SWITCH, "score the common part of clips of unequal length", default=False)
     test_offset: int = _pairing(whole(0), "skip the test's first N frames", default=0)
     ref_offset: int = _pairing(whole(0), "skip the reference's first N frames", default=0)
-    align: bool = _pairing(SWITCH, "find a constant shift of up to 8 frames, report it and remove it", default=False)
+    align: bool = _pairing(SWITCH, "find a constant shift of up to two seconds, report it and remove it", default=False)
     full_screen_resize: str | None = _pairing(one_of(MODES), "resize both to the display's resolution", short="-f")
     resize_to_ref: str | None = _pairing(one_of(MODES), "resize the test to the reference (bicubic)", bare="bicubic")
 

@@ -124,7 +124,37 @@ PRIMARIES = {  # by their numbers in ITU-T H.273
     12: _standard("P3", 0.68, 0.32, 0.265, 0.69, 0.15, 0.06, *D65),
     22: _standard("EBU 3213", 0.63, 0.34, 0.295, 0.605, 0.155, 0.077, *D65),
 }
-_NAMED = (*PRIMARIES.values(), _standard("Adobe RGB", 0.64, 0.33, 0.21, 0.71, 0.15, 0.06, *D65))
+_ADOBE = _standard("Adobe RGB", 0.64, 0.33, 0.21, 0.71, 0.15, 0.06, *D65)
+_NAMED = (*PRIMARIES.values(), _ADOBE)
+
+# The names that flags and files use: ours, FFmpeg's, and those of the Color Interop Forum.
+NAMED_CURVES = {
+    name: curve
+    for names, curve in (
+        ("sdr srgb bt709 bt1886 iec61966-2-1", SRGB),
+        ("pq smpte2084", PQ),
+        ("hlg arib-std-b67", HLG),
+        ("linear lin", LINEAR),
+        *((f"gamma{tenths} g{tenths}", gamma(tenths / 10)) for tenths in (18, 22, 24, 26, 28)),
+    )
+    for name in names.split()
+}
+NAMED_PRIMARIES = {
+    name: primaries
+    for names, primaries in (
+        ("bt709 srgb rec709", BT709),
+        ("bt2020 rec2020", PRIMARIES[9]),
+        ("p3 display-p3 smpte432 p3d65", PRIMARIES[12]),
+        ("dci-p3 smpte431", PRIMARIES[11]),
+        ("bt601 bt601-525 smpte170m", _SMPTE_C),
+        ("bt601-625 bt470bg", PRIMARIES[5]),
+        ("adobe-rgb adobergb", _ADOBE),
+        ("xyz ciexyzd65", XYZ),
+        ("ap0", _standard("ACES AP0", 0.7347, 0.2653, 0, 1, 0.0001, -0.077, 0.32168, 0.33767)),
+        ("ap1", _standard("ACES AP1", 0.713, 0.293, 0.165, 0.83, 0.128, 0.044, 0.32168, 0.33767)),
+    )
+    for name in names.split()
+}
 
 
 def from_matrix(to_xyz: np.ndarray) -> Primaries:

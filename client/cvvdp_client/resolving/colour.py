@@ -52,7 +52,11 @@ def settle(sides: tuple[Side, Side], options: Options, config: Config, warn: War
 
 def _inherit(one: Side, other: Side, warn: Warn) -> Side:
     """`one` with the tags that it lacks. Only what differs from the default is worth a warning."""
-    mine, theirs = one.colour, other.colour
+    mine, theirs, tagged = one.colour, other.colour, other.facts.colour
+    if theirs.curve != tagged.curve:  # what a flag has set stays on its own side
+        theirs = Colour(primaries=theirs.primaries)
+    if theirs.primaries != tagged.primaries:
+        theirs = replace(theirs, primaries=None)
     taken: dict[str, str] = {}
     hdr = theirs.transfer in ("PQ", "HLG")
     if hdr and not mine.transfer and (one.opaque.bits or 0) >= _HDR_BITS:
@@ -61,7 +65,7 @@ def _inherit(one: Side, other: Side, warn: Warn) -> Side:
     # Between two images, a lack of tags means sRGB, because that is how every viewer shows it.
     alike = mine.transfer in (None, theirs.transfer) and not one.facts.kind == other.facts.kind == "image"
     if mine.transfer == theirs.transfer if hdr else alike:
-        if not mine.transfer and theirs.profile:
+        if not (mine.transfer or mine.primaries != one.facts.colour.primaries) and theirs.profile:
             mine, taken["profile"] = theirs, "the ICC profile"
         if not mine.transfer and theirs.transfer == "SDR" and theirs.curve and theirs.curve != colours.SRGB:
             mine, taken["curve"] = replace(mine, transfer="SDR", curve=theirs.curve), f"the {theirs.curve.name} curve"
@@ -110,7 +114,10 @@ def _shared_transfer(test: Side, ref: Side, options: Options) -> str | None:
     if "linear" in kinds:
         raise InputError(f"the transfer functions differ: {said}; an SDR --display shows a value of 1 as white")
     (transfer,) = kinds - {None}
-    raise InputError(f"the transfer functions may differ: {said} (SDR); if both are {transfer}, say so with --display")
+    raise InputError(
+        f"the transfer functions may differ: {said}, and untagged usually means SDR; "
+        f"if both are {transfer}, say so with --display or --transfer"
+    )
 
 
 def _meant(side: Side, other: Side) -> Colour:

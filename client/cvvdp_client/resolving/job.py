@@ -1,6 +1,7 @@
 """A Job: all that has been decided about a comparison, as plain data."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
@@ -30,6 +31,7 @@ class Side:
     assumed_matrix: bool
     assumed_range: bool
     conversion: tuple[Colour, Colour] | None = None  # from and to
+    scaled: tuple[int, int, str] | None = None  # height, width and mode, if its frames do not all have one size
     inherited: str | None = None  # what it takes from the other side that changes its codes' meaning
 
     @property
@@ -52,6 +54,8 @@ class Side:
     @property
     def coding(self) -> Coding:
         """Of the frames that are scored."""
+        if self.scaled:
+            return Coding(*self.scaled[:2])
         return Coding(self.cropped.height, self.cropped.width) if self.conversion else self.cropped
 
     @property
@@ -149,6 +153,13 @@ class Job:
         plan: Plan = vars(self)["_plan"]
         return plan
 
+    def with_scaled(self, names: Collection[str]) -> "Job":
+        """The sides with these names change their size. An engine takes only one, so they are resized before it."""
+        test, ref = (
+            replace(side, scaled=(*self.size, self.resize)) if side.name in names else side for side in self.sides
+        )
+        return replace(self, test=test, ref=ref) if names else self
+
     def as_image(self) -> "Job":
         return self if self.is_image else replace(self, is_image=True)
 
@@ -178,4 +189,4 @@ class Job:
             )
             return frames, job.display, job.calibration.identity(), job.size, job.resize, job.padding, job.is_image
 
-        return not (self.ref.conversion or other.ref.conversion) and work(self) == work(other)
+        return not any(job.ref.conversion or job.ref.scaled for job in (self, other)) and work(self) == work(other)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.options import Options, parse_crop, parse_frames, per_side
+from cvvdp_client.pixels.colours import NAMED_CURVES, NAMED_PRIMARIES, Colour
 from cvvdp_client.pixels.geometry import Window
 from cvvdp_client.resolving import colour, timing
 from cvvdp_client.resolving.job import Job, Side
@@ -20,10 +21,9 @@ def resolve(test: Facts, ref: Facts, options: Options, config: Config, warn: War
     sides = resolve_side(test, 0, options, warn), resolve_side(ref, 1, options, warn)
     _doubt_range(sides, options, warn)
     sides, display = colour.settle(sides, options, config, warn)
-    if sides[0].aspect != sides[1].aspect or sides[1].aspect != 1:
-        aspects = " and ".join(f"{side.aspect} in {side.name}" for side in sides)
-        warn(f"pixels count as square, but their aspect is {aspects}")
     size = _common_size(*sides, display, options)
+    _doubt_shape(sides, size, options, warn)
+    _doubt_siting(*sides, warn)
     sides, pairing = timing.settle(sides, options, warn)
     resize = options.full_screen_resize or options.resize_to_ref or "bicubic"
     start, stop = timing.part(pairing.rate, options)
@@ -54,7 +54,7 @@ def resolve_side(facts: Facts, index: int, options: Options, warn: Warn) -> Side
         options.background,
         stated_crop=None if crop == "off" else facts.crop,
         crop=None,
-        colour=facts.colour,
+        colour=_colour(facts, per_side(options.transfer)[index], per_side(options.primaries)[index]),
         rate=facts.rate,
         assumed_matrix=facts.assumed_matrix and not matrix,
         assumed_range=facts.assumed_range and not stated_range,
@@ -77,6 +77,45 @@ def _coding(facts: Facts, stated_range: str | None, matrix: str | None) -> Codin
             "convert it, or set --matrix if the tag is wrong"
         )
     return coding
+
+
+def _colour(facts: Facts, transfer: str | None, primaries: str | None) -> Colour:
+    colour = facts.colour
+    if transfer:
+        colour = Colour.of(NAMED_CURVES[transfer], colour.primaries, floating=facts.coding.bits is None)
+    return replace(colour, primaries=NAMED_PRIMARIES[primaries], profile=None) if primaries else colour
+
+
+def _doubt_shape(sides: tuple[Side, Side], size: tuple[int, int], options: Options, warn: Warn) -> None:
+    """A picture should be scored in the shape in which it is meant to be shown, up to the rounding of its sides."""
+
+    def shape(side: Side) -> float:
+        return float(side.coding.width * side.aspect / side.coding.height)
+
+    def differs(side: Side, wanted: float) -> bool:
+        return abs(shape(side) / wanted - 1) > max(2 / min(side.coding.height, side.coding.width, *size), 0.01)
+
+    test, ref = sides
+    resized = sides if options.full_screen_resize else sides[:1] if options.resize_to_ref else ()
+    wanted = size[1] / size[0] if options.full_screen_resize else shape(ref)
+    for side in resized:
+        if differs(side, wanted):
+            warn(
+                f"resizing changes the shape of {side.name}, from an aspect ratio of {shape(side):.3f} to {wanted:.3f}"
+            )
+    if any(differs(side, size[1] / size[0]) for side in sides[len(resized) :]):
+        warn(f"pixels count as square, but their aspect is {test.aspect} in {test.name} and {ref.aspect} in {ref.name}")
+
+
+def _doubt_siting(test: Side, ref: Side, warn: Warn) -> None:
+    """Left is also what H.264 and HEVC mean by saying nothing, and centre is what FFmpeg assumes when it converts."""
+    sitings = {side.facts.siting for side in (test, ref)}
+    is_implied = sitings == {"left", "centre"} and any(side.facts.assumed_siting for side in (test, ref))
+    if len(sitings - {None}) == 2 and not is_implied and test.stored.step == ref.stored.step == (2, 2):
+        warn(
+            f"the chroma of {test.name} is sited {test.facts.siting} and that of {ref.name} {ref.facts.siting}; "
+            "both are read as centred, so a true shift between them counts as an error"
+        )
 
 
 def _doubt_range(sides: tuple[Side, Side], options: Options, warn: Warn) -> None:

@@ -1,6 +1,6 @@
 """Takes a pair through the first two steps: probes its sources, and resolves their Job."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.options import Options, parse_frames, parse_size, per_side
@@ -19,6 +19,7 @@ def source_of(given: Input, index: int, options: Options, decoder_threads: int =
         threads=decoder_threads,
         film_grain=per_side(options.film_grain)[index] != "off",
         raw_size=parse_size(options.raw_size) if options.raw_size else None,
+        stream=per_side(options.stream)[index],
         raw_format=options.raw_format,
         dim_order=options.dim_order,
         needs_rate=not options.fps,
@@ -27,7 +28,8 @@ def source_of(given: Input, index: int, options: Options, decoder_threads: int =
     return Source(given, reading, ("the test", "the reference")[index])
 
 
-def job_of(test: Source, ref: Source, options: Options, warn: Warn) -> Job:
+def job_of(test: Source, ref: Source, options: Options, warn: Warn, changing: Collection[str] = ()) -> Job:
+    """`changing` names the sides that are known to change their size."""
     config = Config(options.config_paths, warn)
     if test.path == ref.path == "-":
         raise InputError("only one of the two inputs can come from standard input")
@@ -38,5 +40,5 @@ def job_of(test: Source, ref: Source, options: Options, warn: Warn) -> Job:
     finally:
         for text in (*test.warnings, *ref.warnings):
             warn(text)
-    job = resolve(facts[0], facts[1], options, config, warn)
-    return aligned(job, (test, ref), warn) if job.timing.align else job
+    job = resolve(facts[0], facts[1], options, config, warn).with_scaled(changing)
+    return aligned(job, (test, ref), warn) if job.timing.align and job.timing.rate else job

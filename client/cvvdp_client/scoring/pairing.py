@@ -3,7 +3,9 @@
 from cvvdp_client.errors import InputError
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.resolving.timing import unequal_lengths
-from cvvdp_client.scoring.alignment import ShiftDetector, offset_flag
+from cvvdp_client.scoring.alignment import offset_flag
+from cvvdp_client.scoring.shifts import ShiftTracker
+from cvvdp_client.scoring.thumbnails import LevelCheck, Thumbnailer
 from cvvdp_client.scoring.timestamps import TimestampCheck
 from cvvdp_client.sources.facts import Picture
 from cvvdp_core.errors import Warn
@@ -15,7 +17,8 @@ class Pairing:
     def __init__(self, job: Job, first: int, stop: int | None, warn: Warn) -> None:
         self._job, self._first, self._stop, self._warn = job, first, stop, warn
         self._timestamps = TimestampCheck(job.sides, warn, job.timing.by_index, first)
-        self._detector = ShiftDetector(job) if job.timing.rate else None
+        self._thumbnails, self._levels = [Thumbnailer(side) for side in job.sides], LevelCheck()
+        self._shifts = ShiftTracker(job.timing, first) if job.rate else None
         self._next, self._over = first, 0  # the next pair's number, and the frames that have had no partner
         self.is_done = False
 
@@ -25,8 +28,10 @@ class Pairing:
             self._warn(text)
         if test and ref:
             self._timestamps.add(test.time, ref.time)
-            if self._detector:
-                self._detector.add((test.planes, ref.planes))
+            thumbnails = self._thumbnails[0](test.planes), self._thumbnails[1](ref.planes)
+            self._levels.add(*thumbnails)
+            if self._shifts:
+                self._shifts.add(*thumbnails)
             self._next += 1
             return True
         timing, (short, long) = self._job.timing, self._job.sides[:: -1 if test else 1]
@@ -37,9 +42,32 @@ class Pairing:
         # A shift leaves as many frames over at the end as it dropped at the start.
         if not self.is_done and self._over > abs(timing.shift) + timing.slack:
             raise unequal_lengths(f"{short.name} ends after {self._next} frames and {long.name} goes on")
-        if self.is_done and self._detector and (shift := self._detector.shift()):
-            self._warn(f"the clips look shifted by {shift:+d} frames; --align or {offset_flag(shift)} pairs them up")
+        if self.is_done:
+            self._warn_of_content()
         return False
+
+    def _warn_of_content(self) -> None:
+        sides = self._job.sides
+        # An untagged side beside a full-range one has had its warning.
+        is_said = any(s.assumed_range for s in sides) and any(s.stored.matrix and s.stored.full_range for s in sides)
+        if (index := self._levels.stretched()) is not None and not is_said:
+            self._warn(
+                f"the levels of {sides[index].name} are those of {sides[1 - index].name} stretched by 255/219, "
+                "so one of them is probably read in the wrong range (--range)"
+            )
+        if not self._shifts:
+            return
+        shift, slips, is_beyond_reach, _ = self._shifts.finish()
+        if shift:
+            self._warn(f"the clips look shifted by {shift:+d} frames; --align or {offset_flag(shift)} pairs them up")
+        elif is_beyond_reach:
+            self._warn(
+                "the clips look shifted by more than --align can find; --test-offset or --ref-offset skips frames"
+            )
+        elif slips:
+            (frame, count), more = slips[0], f", and it slips {len(slips) - 1} more times" * bool(slips[1:])
+            what = f"{'repeat' if count > 0 else 'lose'} {f'{abs(count)} frames' if abs(count) > 1 else 'a frame'}"
+            self._warn(f"{sides[0].name} seems to {what} at frame {frame}, against {sides[1].name}{more}")
 
     def _check_end(self, name: str, together: bool) -> None:
         job, timing = self._job, self._job.timing

@@ -1,13 +1,16 @@
 """From a source's pictures to the frames that a Side describes: opaque, cropped, upright and converted."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from cvvdp_client.errors import InputError
 from cvvdp_client.options import parse_colour
-from cvvdp_client.pixels.signals import signal
+from cvvdp_client.pixels.signals import resized_signal, signal
 from cvvdp_client.resolving.job import Side
 from cvvdp_client.scoring.conversion import converter
 from cvvdp_client.sources.facts import Picture
-from cvvdp_core.coding import Frame
+from cvvdp_core.coding import Decoding, Frame
 from cvvdp_core.colour import MATRICES
 from cvvdp_core.display import Display
 from cvvdp_core.errors import Warn
@@ -15,13 +18,38 @@ from cvvdp_core.errors import Warn
 _RELATIVE_BELOW = 5.0  # cd/m²: nearly every real picture has something brighter
 
 
+class SizeChange(InputError):
+    """A source has changed its size. If a resize is asked for, it can be scored again as a Side that is `scaled`."""
+
+    name: str
+
+
 class Preparer:
     def __init__(self, side: Side) -> None:
         self._side, self._opaque, self._upright = side, side.opaque, side.upright
         self._convert = converter(side.cropped, *side.conversion, side.name) if side.conversion else None
+        self._by_size: dict[tuple[int, ...], tuple[Preparer, Decoding]] = {}
 
     def __call__(self, picture: Picture) -> Picture:
-        side, (planes, alpha, time, _, warnings) = self._side, picture
+        side = self._side
+        if picture.new_size and (not side.scaled or side.stated_crop or side.crop):
+            error = SizeChange(picture.new_size)
+            error.name = side.name
+            raise error
+        return self._scaled(picture, *side.scaled) if side.scaled else self._prepared(picture)
+
+    def _scaled(self, picture: Picture, height: int, width: int, mode: str) -> Picture:
+        """With the arithmetic that an engine would use."""
+        if (size := picture.planes[0].shape) not in self._by_size:
+            own = replace(self._side, stored=replace(self._side.stored, height=size[0], width=size[1]), scaled=None)
+            self._by_size = {size: (Preparer(own), own.coding.decoding(height, width, mode))}
+        preparer, decoding = self._by_size[size]
+        planes, _, time, _, warnings, _ = preparer._prepared(picture)
+        rgb = np.ascontiguousarray(np.moveaxis(resized_signal(planes, preparer._side.coding, decoding), 2, 0))
+        return Picture(tuple(rgb), time=time, warnings=warnings)
+
+    def _prepared(self, picture: Picture) -> Picture:
+        side, (planes, alpha, time, _, warnings, _) = self._side, picture
         top = 2**side.stored.bits - 1 if side.stored.bits else 1
         if side.facts.blends_in_rgb:
             planes = tuple(np.moveaxis(signal(planes, side.stored).clip(0, 1) * top, 2, 0))

@@ -38,6 +38,7 @@ class Run:
         self.outcome: Part | Exception | None = None
         self.features: list[np.ndarray] = []
         self.next_pair: Pair | None = None  # the one after the range, if the title goes on
+        self.changing: set[str] = set()  # the names of the sides that have been found to change their size
         self._warnings: dict[str, None] = {}
         self._first_checksum: int | None = None
 
@@ -71,6 +72,7 @@ class Run:
         return outcome
 
     def start(self, warm_up: list[Pair]) -> None:
+        self.features = []
         self._expected = self.job.expected_frames
         for observer in self.observers:
             observer.start(self.job, self.stack)

@@ -18,6 +18,7 @@ from cvvdp_client.result import Result
 from cvvdp_client.scoring.metrics.meters import Meters
 from cvvdp_client.scoring.opening import job_of, source_of
 from cvvdp_client.scoring.pool import Part, pool
+from cvvdp_client.scoring.preparing import SizeChange
 from cvvdp_client.scoring.run import Run
 from cvvdp_client.scoring.stream import stream
 from cvvdp_client.sources.source import Input, Source, can_be_read_again
@@ -82,6 +83,8 @@ class Session:
                             each.take_outcome()
                 if not run.outcome:
                     self._score([run], ref, options)
+                while _may_be_rescaled(run, ref, options):
+                    self._score([run], ref, options)
                 yield _pooled(run.take_outcome())
         finally:
             for run in waiting:
@@ -108,7 +111,7 @@ class Session:
 
     def _open(self, run: Run, ref: Source, options: Options) -> Job:
         run.source = run.stack.enter_context(closing(source_of(run.test, 0, options, self._engines.decoder_threads)))
-        run.job = job_of(run.source, ref, options, run.warn)
+        run.job = job_of(run.source, ref, options, run.warn, run.changing)
         return run.job
 
     def _fitting(self, job: Job, runs: list[Run]) -> tuple[list[Run], float]:
@@ -139,6 +142,19 @@ class Session:
         self, engines: list[Engine], leader: Run, plans: Sequence[Plan], first: int, heat: bool, stack: ExitStack
     ) -> tuple[Engine, Stream]:
         return open_stream(engines, plans, first, heat, leader.warn, stack, self._engines.turn)
+
+
+def _may_be_rescaled(run: Run, ref: Input, options: Options) -> bool:
+    """Whether it has failed on a change of size that the resize can take. If so, it is made ready to start again."""
+    if not (isinstance(run.outcome, SizeChange) and (options.resize_to_ref or options.full_screen_resize)):
+        return False
+    if run.outcome.name in run.changing or not all(
+        can_be_read_again(each, options.dim_order) for each in (run.test, ref)
+    ):
+        return False
+    run.changing.add(run.outcome.name)
+    run.warn(f"{run.take_outcome()}; each frame is resized from its own size")
+    return True
 
 
 def _pooled(outcome: Part | Exception | None) -> Result | Exception:

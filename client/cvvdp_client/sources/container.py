@@ -3,6 +3,7 @@
 import io
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice, takewhile
 from typing import Any
 
@@ -10,7 +11,7 @@ import av
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.pixels.geometry import Window
-from cvvdp_client.sources import apertures, transport
+from cvvdp_client.sources import boxes, headers, transport
 from cvvdp_client.sources.location import Location
 
 # Whatever a file refers to, FFmpeg may open only other files; and a % in a name is a character like any other.
@@ -20,6 +21,8 @@ _ANY_METADATA: dict[str, Any] = {"metadata_errors": "ignore"} if av.__version__.
 _NO_TIMESTAMPS, _RESTARTING_CLOCK = 0x80, 0x200  # among a format's flags
 # How far to read ahead for timestamps. One program may be writing two pipes, and would stall if one ran far ahead.
 _AHEAD_PACKETS, _AHEAD_BYTES, _AHEAD_IN_A_PIPE = 300, 2**25, 4
+_CAPTURED = ("hevc", "h264", "mpeg2video")
+_LONGEST_GOP = 1000  # packets
 
 
 def leading_packets(packets: Sequence[av.Packet]) -> int:
@@ -36,15 +39,21 @@ def changes_parameters(packet: av.Packet) -> bool:
 
 class Container:
     def __init__(
-        self, location: Location, demuxer: str | None = None, options: dict[str, str] | None = None, skip: int = 0
+        self,
+        location: Location,
+        demuxer: str | None = None,
+        options: dict[str, str] | None = None,
+        skip: int = 0,
+        stream: str | None = None,
     ) -> None:
-        """`skip` is the bytes before the first packet."""
+        """`skip` is the bytes before the first packet, and `stream` the index or the title of the one to read."""
         self.location, (name, self._pipe), source = location, location, location.for_ffmpeg
         self.name, options = name, (options or {}) | ({"skip_initial_bytes": str(skip)} if skip else {})
         try:
             self.file = av.open(source, "r", demuxer, options=_CONFINED, container_options=options, **_ANY_METADATA)
         except av.FFmpegError as error:
             location.close()
+            self._refuse_lone_segment()
             raise InputError(
                 f"{name} is not an image or video that can be read, or is damaged: {error.strerror}"
             ) from error
@@ -57,17 +66,17 @@ class Container:
         self.ahead: deque[av.Packet] = deque()  # the first packets, until `packets` hands them over
         try:
             if not self.videos:
+                self._refuse_lone_segment()
                 raise InputError(f"{name} has no video stream")
-            # Cover art is not always marked as such, but it has a single frame.
-            self.stream = max(
-                self.videos, key=lambda s: (s.frames != 1, bool(s.disposition & av.stream.Disposition.default))
-            )
+            self.stream = self._chosen(stream)
+            self._read_headers()
             if self.stream.codec_context is None:
                 raise InputError(f"{name} uses a codec that has no decoder here")
             self.listed = None if self._pipe else self._check_header()
             self._demuxed = self.file.demux(self.stream)
             self._failure: str | None = None
             self.all_ahead = self._read_ahead()
+            self.undecodable = self._start_on_a_keyframe()
             self.first = self.ahead[0] if self.ahead else None
             self.leading = leading_packets(self.ahead)
             # FFmpeg makes up the times of an AVI's frames, and all times of a bare stream.
@@ -79,6 +88,55 @@ class Container:
         except BaseException:
             self.close()
             raise
+
+    def _chosen(self, wanted: str | None) -> av.VideoStream:
+        if wanted is None:  # Cover art is not always marked as such, but it has a single frame.
+            return max(self.videos, key=lambda s: (s.frames != 1, bool(s.disposition & av.stream.Disposition.default)))
+        for video in self.videos:
+            if wanted in (str(video.index), video.metadata.get("title")):
+                return video
+        known = ", ".join(f"{video.index} {video.metadata.get('title', '')}".strip() for video in self.videos)
+        raise InputError(f"{self.name} has no video track {wanted!r}, only {known}; --stream TEST,REF sets each side")
+
+    @contextmanager
+    def _bytes(self) -> Iterator[Any]:
+        """Of a pipe, only its start."""
+        if self._pipe:
+            yield self._pipe.start
+        else:
+            with self.location.open() as file:
+                yield _Slices(file, self.location.size)
+
+    def _refuse_lone_segment(self) -> None:
+        with self._bytes() as data:
+            if headers.is_lone_segment(data):
+                raise InputError(
+                    f"{self.name} is a media segment without its initialisation segment; put that in front of it, "
+                    f"as in `cat init.mp4 {self.name}`"
+                )
+
+    def _read_headers(self) -> None:
+        with self._bytes() as data:
+            is_mp4, track = self.format == "mov", self.file.streams.video.index(self.stream)
+            self.boxes = headers.sample_boxes(data, self.stream.id) if is_mp4 else {}
+            self.alpha_track = headers.alpha_in_mp4(data, self.stream.id) if is_mp4 and self.videos[1:] else None
+            self.profile = headers.profile(data) if self.is_image else None
+            if b"sinf" in self.boxes or (self.format == "matroska" and headers.is_encrypted_matroska(data, track)):
+                raise InputError(f"{self.name} is encrypted; decrypt it first")
+
+    def _start_on_a_keyframe(self) -> int:
+        """A capture may start anywhere. Drops the packets before its first keyframe, and returns their number."""
+        packets = list(self.ahead)
+        if self.stream.codec_context.name not in _CAPTURED or self.listed is not None:
+            return 0
+        while not any(packet.is_keyframe for packet in packets[-_AHEAD_PACKETS:]) and len(packets) < _LONGEST_GOP:
+            if (packet := self._next()) is None:
+                break
+            packets.append(packet)
+        first = next((index for index, packet in enumerate(packets) if packet.is_keyframe), 0)
+        self.ahead = deque(packets[first:])
+        self.all_ahead = self._read_ahead() if first else self.all_ahead
+        return first
 
     def close(self) -> None:
         self.ahead.clear()
@@ -134,17 +192,13 @@ class Container:
 
     def window(self, width: int, height: int) -> Window | None:
         """The crop that the container states for frames of this size. Raises ValueError if it is not valid."""
+        window = None
         if self.format == "matroska":
-            find, track = apertures.in_matroska, self.file.streams.video.index(self.stream)
-        elif self.format == "mov":
-            find, track = apertures.in_mp4, self.stream.id
-        else:
-            return None
-        if self._pipe:
-            window = find(self._pipe.start, track, width, height)
-        else:
-            with self.location.open() as file:
-                window = find(_Slices(file, self.location.size), track, width, height)
+            with self._bytes() as data:
+                window = headers.crop_in_matroska(data, self.file.streams.video.index(self.stream), width, height)
+        elif b"clap" in self.boxes:
+            window = boxes.clean_aperture(self.boxes[b"clap"], width, height)
+            window = window if window[:2] != (width, height) else None
         if window and not window.within(width, height):
             raise ValueError("the crop lies outside the picture")
         return window

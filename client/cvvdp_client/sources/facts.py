@@ -22,6 +22,7 @@ class Reading:
     threads: int = 1  # of the decoder
     film_grain: bool = True
     raw_size: tuple[int, int] | None = None  # width and height
+    stream: str | None = None  # the track, layer or part. A reader that has used it says so in `Facts.notes`.
     raw_format: str | None = None
     dim_order: str | None = None
     needs_rate: bool = True  # whether to read an iterable ahead for its timestamps
@@ -47,6 +48,8 @@ class Facts:
     assumed_matrix: bool = False
     assumed_range: bool = False
     odd_matrix: str | None = None  # the name of a stated matrix that is not modelled
+    siting: str | None = None  # of 4:2:0 chroma: "left", "centre" or "top left"
+    assumed_siting: bool = False  # whether that may be only its codec's default
     blends_in_rgb: bool = False  # whether its Y′CbCr becomes clipped RGB before alpha is applied
 
     crop: Window | None = None
@@ -79,6 +82,7 @@ class Picture(NamedTuple):
     time: Fraction | None = None  # seconds, where the file says
     premultiplied: bool = False
     warnings: tuple[str, ...] = ()
+    new_size: str | None = None  # if its size is not the first picture's, a message that says so
 
 
 Pictures = Generator[Picture, None, None]

@@ -6,14 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from cvvdp_client.errors import InputError
-from cvvdp_client.sources import stills, y4m
+from cvvdp_client.sources import raw, stills, y4m
 from cvvdp_client.sources.container import Container
 from cvvdp_client.sources.facts import Facts, Opened, Pictures, Reading
 from cvvdp_client.sources.location import Location
 from cvvdp_client.sources.video import open_video
 from cvvdp_client.system import patterns
 
-_RAW = (".yuv", ".raw", ".rgb")
+_RAW = (".yuv", ".raw", *raw.SUFFIXES)
 _MOTION_JPEG = (".mjpeg", ".mjpg")
 _MAGIC_BYTES = 12
 _TEXT_ART = ("bin", "xbin", "adf", "idf", "tty")  # FFmpeg takes any bytes for these formats, by their suffix
@@ -46,9 +46,7 @@ def _open_file(name: str, reading: Reading) -> Opened:
         if suffix not in _RAW and not (may_be_raw and location.pipe):
             with suppress(*[InputError] * may_be_raw):
                 return _open_coded(location, magic, reading)
-        from cvvdp_client.sources.raw import open_raw
-
-        return open_raw(location, reading)
+        return raw.open_raw(location, reading)
     except BaseException:
         location.close()
         raise
@@ -59,7 +57,7 @@ def _open_coded(location: Location, magic: bytes, reading: Reading) -> Opened:
         still := stills.open_still(location, magic, reading)
     ):
         return still
-    container = Container(location)
+    container = Container(location, stream=reading.stream)
     if container.format in _TEXT_ART:
         container.close()
         raise InputError(f"{location.name} is not an image or video that can be read; if it is raw, set --raw-size")

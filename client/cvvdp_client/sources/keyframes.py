@@ -66,3 +66,13 @@ class Keyframes:
         self._parameters_moved |= bool(self._seen and types & parameters)
         self._seen += 1
         return Kind.UNSAFE if self._parameters_moved and not parameters <= types else kind
+
+    def is_top_field(self, data: bytes) -> bool:
+        """For a packet of HEVC that is one field. Its timing message tells; without one, the top is the usual first."""
+        for unit in (unit for unit in _units(data, self._length_size) if unit[0] >> 1 & 0x3F == 39):
+            at = 2
+            while at + 2 < len(unit):
+                if unit[at] == 1:
+                    return unit[at + 2] >> 4 not in (2, 10, 12)
+                at += 2 + unit[at + 1] if unit[at + 1] < 255 else len(unit)
+        return True

@@ -12,6 +12,7 @@ from cvvdp_core.coding import Coding
 _PLANAR = re.compile(r"(yuv[ja]?\d{3}p|gbra?p|gray)(f?\d*)(le|be)?")
 _SEMI_PLANAR = re.compile(r"nv(12|21|16|24|42)|p[024]1[026](le|be)")
 _PACKED = re.compile(r"([rgba0]{3,4}|ya)(24|48|64|f16|f32|8|16)?(le|be)?")
+_SHALLOW = re.compile(r"(rgb|bgr)(565|555|444)(le|be)")
 _INTERLEAVED = ("yuyv422", "uyvy422", "yvyu422")
 
 
@@ -36,9 +37,9 @@ def coding(pixels: av.VideoFormat, height: int, width: int, tags: Tags) -> Codin
     if is_float(pixels):
         return Coding(height, width)
     bits = pixels.components[0].bits
-    if pixels.is_rgb or pixels.has_palette:
-        return Coding(height, width, bits)
-    if not is_ycbcr(pixels):  # FFmpeg writes grey in the full range unless it says otherwise
+    if pixels.has_palette or _SHALLOW.fullmatch(pixels.name):
+        return Coding(height, width, 8)
+    if not is_ycbcr(pixels):  # RGB and grey are in the full range unless the file says otherwise
         return Coding(height, width, bits, full_range=tags.range != LIMITED)
     full = tags.range == FULL or pixels.name.startswith("yuvj")
     return Coding(height, width, bits, tags.matrix_name or "bt709", full, chroma_step(pixels))
@@ -53,7 +54,7 @@ def readable(frame: av.VideoFrame, name: str) -> av.VideoFrame:
             f"{name} has the pixel format {pixels.name}, which is not supported; convert it to RGB or YCbCr"
         )
     known = _PLANAR.fullmatch(pixels.name) or _SEMI_PLANAR.fullmatch(pixels.name) or pixels.name in _INTERLEAVED
-    if known or _is_packed(pixels) or pixels.has_palette:
+    if known or _SHALLOW.fullmatch(pixels.name) or _is_packed(pixels) or pixels.has_palette:
         return frame
     alpha = "a" * any(component.is_alpha for component in pixels.components)
     depth = f"{bits}le" if bits > 8 else ""
@@ -66,7 +67,7 @@ def readable(frame: av.VideoFrame, name: str) -> av.VideoFrame:
 def split(frame: av.VideoFrame) -> tuple[list[np.ndarray], np.ndarray | None]:
     """Three planes (Y′CbCr, or R′G′B′ with grey as three of the same), and alpha if there is any."""
     pixels, name = frame.format, frame.format.name
-    bits = pixels.components[0].bits
+    bits = 16 if _SHALLOW.fullmatch(name) else pixels.components[0].bits
     dtype = np.dtype(f"{'>' if pixels.is_big_endian else '<'}{'f' if is_float(pixels) else 'u'}{-(-bits // 8)}")
 
     def view(index: int, samples: int = 1, width: int | None = None) -> list[np.ndarray]:
@@ -78,6 +79,12 @@ def split(frame: av.VideoFrame) -> tuple[list[np.ndarray], np.ndarray | None]:
     if pixels.has_palette:
         palette = np.frombuffer(frame.planes[1], np.uint32, 256)  # type: ignore[call-overload]
         planes = [(palette >> shift).astype(np.uint8)[view(0)[0]] for shift in (16, 8, 0, 24)]
+    elif match := _SHALLOW.fullmatch(name):  # FFmpeg's scaler would leave white short of 255
+        widths, words = list(map(int, match[2])), view(0)[0]
+        parts = [
+            (words >> sum(widths[at + 1 :]) & 2**width - 1) * (255 / (2**width - 1)) for at, width in enumerate(widths)
+        ]
+        planes = [part.round().astype(np.uint8) for part in parts[:: 1 if match[1] == "rgb" else -1]]
     elif _PLANAR.fullmatch(name):
         planes = [view(component.plane)[0] for component in pixels.components]
     elif _SEMI_PLANAR.fullmatch(name):

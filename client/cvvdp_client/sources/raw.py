@@ -21,13 +21,21 @@ _RATE = r"([0-9]{1,6}(?:\.[0-9]{1,6})?)"
 _SIZE = r"([0-9]{1,9}x[0-9]{1,9})"
 _CHROMA = r"(4[124][0124]|400)"
 _DEPTH = r"(8|9|10|12|14|16)"
+# Names of layouts, and FFmpeg's for them. Those that start with yv have Cr before Cb.
+_LAYOUTS = {name: name for name in ("nv12", "nv21", "nv16", "nv24", "rgba", "bgra", "argb", "abgr")}
+_LAYOUTS |= {"yv12": "yuv420p", "yv16": "yuv422p", "yv24": "yuv444p", "iyuv": "yuv420p", "p010": "p010le"}
+_LAYOUTS |= {"yuy2": "yuyv422", "yuyv": "yuyv422", "uyvy": "uyvy422", "yvyu": "yvyu422", "rgb48": "rgb48le"}
+_BY_SUFFIX = _LAYOUTS | {"rgb": "rgb24", "bgr": "bgr24", "i420": "yuv420p"}
+_DEEP = {"rgb24": "rgb48", "bgr24": "bgr48", "rgba": "rgba64", "bgra": "bgra64"}
+SUFFIXES = tuple(f".{name}" for name in _BY_SUFFIX)
+_BARE_RATE = r"20|2[45]|30|48|[569]0|1[02]0|240|23\.9(?:76|8)|29\.97|59\.94|119\.88"  # any other number may be anything
 # Each pattern matches a whole word of the name, and its groups give these properties.
 _WORDS = (
     (rf"{_SIZE}(?:[p@]{_RATE}?(?:fps|hz)?)?", ("size", "rate")),
     (rf"{_RATE}(?:fps|hz)", ("rate",)),
     (rf"(?:yuv|[pic])?{_CHROMA}(?:p{_DEPTH}?(le|be)?)?", ("chroma", "bit depth", "byte order")),
     (rf"{_DEPTH}(?:b(?:its?|p[pcs])?|(le|be))", ("bit depth", "byte order")),
-    (r"(nv12|nv21|nv16|nv24|p010|uyvy422|yuyv422|rgb24|bgr24|rgb48)(?:le)?", ("layout",)),
+    (rf"({'|'.join(_LAYOUTS)}|rgb24|bgr24|uyvy422|yuyv422|yvyu422)(?:le)?", ("layout",)),
     (r"(?:bt|rec|ct)?(601|709|2020)", ("matrix",)),
     (r"(pq|hlg)(2020)?", ("transfer", "matrix")),
     (r"(sdr)", ("transfer",)),
@@ -66,14 +74,20 @@ def describe(name: str) -> Description:
                         raise InputError(
                             f"the name of {name} gives two values of its {what}: {found[what]} and {value}"
                         )
-    depth = found.get("bit depth", "8")
+    if "size" in found and re.fullmatch(_BARE_RATE, "".join(words[start + 1 : start + 2])):
+        found.setdefault("rate", words[start + 1])
+    if (suffix := Path(name).suffix.lower()[1:]) in _BY_SUFFIX and "chroma" not in found:
+        found.setdefault("layout", suffix)
+    depth, layout = found.get("bit depth", "8"), found.get("layout", "")
+    if depth == "16" and _BY_SUFFIX.get(layout, layout) in _DEEP:
+        layout = _DEEP[_BY_SUFFIX.get(layout, layout)] + found.get("byte order", "le")
     family = "gray" if found.get("chroma") == "400" else f"yuv{found.get('chroma', '420')}p"
     planar = family if depth == "8" else f"{family}{depth}{found.get('byte order', 'le')}"
     transfer = found.get("transfer", "").upper() or None
     matrix = found.get("matrix", "2020" if transfer in ("PQ", "HLG") else None)
     return Description(
         found.get("size"),
-        re.sub("^(p010|rgb48)$", r"\1le", found.get("layout", planar)),
+        layout or planar,
         Fraction(found.get("rate", 0)) or None,
         matrix and f"bt{matrix}",
         transfer,
@@ -108,6 +122,8 @@ def open_raw(location: Location, reading: Reading) -> Opened:
         raise InputError(
             f"{name} has no header: name it like clip_1920x1080p30_420_8bit.yuv, or set --raw-size and --fps"
         )
+    is_swapped, pixel_format = pixel_format.lower().startswith("yv"), _BY_SUFFIX.get(pixel_format.lower(), pixel_format)
+    is_swapped &= pixel_format.startswith("yuv")
     width, height = map(int, size.split("x"))
     guards.check_room(height, width, name)
     guards.check_ffmpeg_area(height, width, name)
@@ -133,7 +149,8 @@ def open_raw(location: Location, reading: Reading) -> Opened:
     def opened_at(start: int) -> Opened:
         layout = {"video_size": f"{width}x{height}", "pixel_format": pixel_format}
         opened = open_video(Container(location, "rawvideo", layout, start * frame_bytes), reading)
-        untimed = (picture._replace(time=None) for picture in opened.pictures)
+        order = (0, 2, 1) if is_swapped else (0, 1, 2)
+        untimed = (each._replace(planes=tuple(each.planes[i] for i in order), time=None) for each in opened.pictures)
         return opened._replace(pictures=_within_depth(untimed, name, opened.facts.coding.bits, start))
 
     def seek(start: int) -> Pictures | None:
@@ -146,11 +163,12 @@ def open_raw(location: Location, reading: Reading) -> Opened:
     coding, curve = facts.coding, {"PQ": colours.PQ, "HLG": colours.HLG, "SDR": colours.SRGB}.get(said.transfer or "")
     if coding.matrix and said.matrix:
         coding = replace(coding, matrix=said.matrix)
-    if said.range and (coding.matrix or (facts.is_grey and coding.bits)):
+    if said.range and coding.bits:
         coding = replace(coding, full_range=said.range == "full")
     facts = replace(
         facts,
         coding=coding,
+        notes={"layout": "Cr before Cb"} if is_swapped else {},
         colour=Colour.of(curve, colours.PRIMARIES[9] if said.matrix == "bt2020" else None),
         assumed_matrix=facts.assumed_matrix and not said.matrix,
         assumed_range=facts.assumed_range and not said.range,

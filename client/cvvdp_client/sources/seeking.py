@@ -56,7 +56,7 @@ def frames_from(location: Location, reading: Reading, beginning: Beginning, star
     """The frames from `start` on."""
     target = start
     for _ in range(_TRIES):
-        with closing(Container(location)) as container:
+        with closing(Container(location, stream=reading.stream)) as container:
             try:
                 with _in_turn():
                     entry = _find(container, beginning, target)
@@ -73,7 +73,7 @@ def frames_from(location: Location, reading: Reading, beginning: Beginning, star
                 if isinstance(error, InputError) and start > entry.frame + _SETTLED:
                     raise
         target = entry.keyframe - 1
-    with closing(decoder.decode(Container(location), reading)) as frames:
+    with closing(decoder.decode(Container(location, stream=reading.stream), reading)) as frames:
         yield from islice(frames, start, None)
 
 

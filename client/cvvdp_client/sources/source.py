@@ -53,7 +53,12 @@ class Source:
                 self._opened = self._opened or self._open()
             finally:
                 self.warnings += self._take_warnings()
-            return self._opened.facts
+            facts, stream = self._opened.facts, self._reading.stream
+            if stream not in (None, "0") and "stream" not in facts.notes:
+                raise InputError(
+                    f"{facts.name} has no track, layer or part {stream!r}; --stream TEST,REF sets each side"
+                )
+            return facts
 
     def frames(self, start: int = 0, stop: int | None = None, step: int = 1, keep: bool = False) -> Iterator[Picture]:
         """The pictures with these numbers, or fewer if the source ends. They are those that reading in turn gives.

@@ -115,7 +115,7 @@ class LightPreview(Observer):
     def start(self, job: Job, stack: ExitStack) -> None:
         self._trace = Tracer(job.as_image().plan, 0, stack)  # an image's channels are the DKL axes themselves
         self._to_rgb, self._numbered = np.linalg.inv(job.display.rgb_to_dkl), bool(job.rate)
-        self._first = job.start
+        self._first, self.paths = job.start, []
 
     def frame(self, pair: Pair, features: np.ndarray, heat: np.ndarray) -> None:
         number = f"_{self._first + len(self.paths) // 2:05d}" if self._numbered else ""

@@ -58,7 +58,7 @@ class HeatmapArrays(Observer):
         self.maps: list[np.ndarray] = []
 
     def start(self, job: Job, stack: ExitStack) -> None:
-        self._calibration, self._tint = job.calibration, Tint(job, self._kind)
+        self._calibration, self._tint, self.maps = job.calibration, Tint(job, self._kind), []
 
     def frame(self, pair: Pair, features: np.ndarray, heat: np.ndarray) -> None:
         self.maps.append(raw_map(heat, self._calibration) if self._kind == "raw" else self._tint.rgb(pair[0], heat))

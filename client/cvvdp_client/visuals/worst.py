@@ -61,7 +61,7 @@ class WorstFrames(Observer):
         self._kept: list[_Kept] = []
 
     def start(self, job: Job, stack: ExitStack) -> None:
-        self._job, self._seen = job, job.start  # the number of the next frame
+        self._job, self._kept, self._seen = job, [], job.start  # `seen` is the number of the next frame
         self._recent: deque[tuple[int, Pair]] = deque(maxlen=filter_delay(job.fps) + 1)
         stack.callback(self._recent.clear)
 

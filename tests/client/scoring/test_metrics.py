@@ -289,6 +289,7 @@ def test_a_filter_is_freed_without_the_collector(native, monkeypatch):
 @pytest.mark.parametrize(("limit", "size", "cause"), [("FSIZE", 300, "the disk may be full"), ("AS", 2**30, "memory")])
 def test_vmaf_names_what_it_lacks(tmp_path, limit, size, cause):
     files = clips(tmp_path, size=(48, 64) if limit == "FSIZE" else (1440, 2560))
-    limited = ["prlimit", f"--{limit.lower()}={size}", *support.COMMAND, "score", *files, "-m", "vmaf", "-n", "3"]
+    command = [sys.executable, "-B", "-m", "cvvdp_client"]  # under the limit, Python would leave bytecode cut short
+    limited = ["prlimit", f"--{limit.lower()}={size}", *command, "score", *files, "-m", "vmaf", "-n", "3"]
     done = subprocess.run(limited, capture_output=True, text=True, check=False, timeout=120)
     assert done.returncode in (2, 3) and not done.stdout and cause in done.stderr and "unexpected" not in done.stderr

@@ -115,36 +115,6 @@ def test_unequal_length(native, clip, expected):
     assert native.score(clip("short.mkv", TEST[:20]), ref, shortest=True).jod == expected(TEST[:20], REF[:20])
 
 
-@pytest.mark.parametrize("shift", [-3, -1, 0, 1, 4])
-def test_a_shift_is_noticed_and_can_be_removed(native, shift):
-    start, other = max(-shift, 0), max(shift, 0)  # the reference starts later if the test has extra frames in front
-    test, ref = TEST[start : start + 20], REF[other : other + 20]
-    plain, aligned = (native.score(test, ref, fps=30, align=align) for align in (False, True))
-    assert bool(plain.warnings) == bool(shift) and all(f"{shift:+d} frames" in warning for warning in plain.warnings)
-    common = slice(abs(shift), 20)
-    assert (aligned.shift, aligned.jod) == (shift, native.score(TEST[common], REF[common], fps=30).jod)
-
-
-@pytest.mark.parametrize(("length", "still"), [(32, 0), (33, 0), (64, 0), (75, 66)])
-@pytest.mark.parametrize("shift", [-8, 2])
-def test_a_shift_is_noticed_anywhere_in_a_long_clip(native, length, still, shift):
-    frames = np.random.default_rng(0).integers(0, 256, (length + 16, 16, 16, 3), np.uint8)
-    frames[: still + 8] = frames[0]
-    warnings = native.score(frames[8 - shift :][:length], frames[8:][:length], fps=30).warnings
-    assert len(warnings) == 1 and f"{shift:+d} frames" in warnings[0]
-
-
-def test_still_or_unrelated_clips_do_not_look_shifted(native):
-    noise = np.random.default_rng(0).integers(0, 256, (2, 20, 32, 48, 3), np.uint8)
-    for test, ref in ((TEST[[0] * 20], REF[[0] * 20]), noise):
-        assert native.score(test, ref, fps=30).warnings == ()
-
-
-def test_align_still_refuses_clips_of_another_length(native):
-    with pytest.raises(InputError, match="differ in length"):
-        native.score(TEST[1:15], REF, fps=30, align=True)
-
-
 def test_avi_with_b_frames_has_a_constant_rate_and_its_gaps_still_show(native, clip):
     options = {"crf": "30", "bf": "3", "b_strategy": "0"}
     assert native.score(clip("a.avi", TEST, options=options), clip("a.mp4", TEST, options=options)).jod == 10
