@@ -10,6 +10,8 @@ from cvvdp_client.scoring.timestamps import TimestampCheck
 from cvvdp_client.sources.facts import Picture
 from cvvdp_core.errors import Warn
 
+_LEVELS_EVERY = 4  # frames
+
 
 class Pairing:
     """For frames `first` to `stop` of a title. It accepts every pair or raises an error: none is dropped in silence."""
@@ -29,7 +31,8 @@ class Pairing:
         if test and ref:
             self._timestamps.add(test.time, ref.time)
             thumbnails = self._thumbnails[0](test.planes), self._thumbnails[1](ref.planes)
-            self._levels.add(*thumbnails)
+            if (self._next - self._first) % _LEVELS_EVERY == 0:
+                self._levels.add(*thumbnails)
             if self._shifts:
                 self._shifts.add(*thumbnails)
             self._next += 1

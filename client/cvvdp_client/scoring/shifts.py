@@ -50,7 +50,7 @@ def reach(timing: Timing) -> int:
 
 def _normalised(thumbnail: np.ndarray) -> np.ndarray:
     """So that a change of brightness or contrast does not look like another moment of a fade."""
-    centred = thumbnail - thumbnail.mean()
+    centred = thumbnail - thumbnail.sum() / thumbnail.size
     return (centred / (math.sqrt(np.einsum("i,i", centred, centred)) + 1e-9)).astype(np.float32)
 
 
@@ -87,12 +87,15 @@ class ShiftTracker:
         self._fit += ratios.clip(0, _MOST_COST).sum(0)
         self._close += int((best < _CLOSE).sum())
         # Among equals, no shift comes first, then the one that fits best, then the smallest.
-        for cost in costs + (1e-4 * ratios.clip(0, _CLEARLY) + 1e-8 * abs(self._shifts)) * (self._shifts != 0):
+        costs += (1e-4 * ratios.clip(0, _CLEARLY) + 1e-8 * abs(self._shifts)) * (self._shifts != 0)
+        # While the clips are plainly in step, the whole batch can be one step of the search.
+        frames = count if self._courses.argmin() == zero and not costs[:, zero].any() else 1
+        for cost in costs.reshape(-1, frames, len(self._shifts)).sum(1):
             cheapest = int(self._courses.argmin())
             changing = self._courses > self._courses[cheapest] + _CHANGE
             self._changes[changing] = _Change(self._compared, cheapest, self._changes[cheapest])
             self._courses = np.minimum(self._courses, self._courses[cheapest] + _CHANGE) + cost
-            self._compared += 1
+            self._compared += frames
 
     def finish(self) -> Finding:
         if self._tests:

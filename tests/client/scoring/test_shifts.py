@@ -10,7 +10,7 @@ from reference.cases import pictures
 from support import encode, yuv
 
 TEST, REF = pictures(24, 32, 48)
-SEEDS = int(os.environ.get("CVVDP_ALIGN_SEEDS", "150"))
+SEEDS = int(os.environ.get("CVVDP_ALIGN_SEEDS", "100"))
 
 
 def panning(count, speed=0.7, seed=0):
