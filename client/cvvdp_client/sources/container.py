@@ -12,6 +12,7 @@ import av
 from cvvdp_client.errors import InputError
 from cvvdp_client.pixels.geometry import Window
 from cvvdp_client.sources import boxes, headers, transport
+from cvvdp_client.sources.keyframes import Keyframes, Kind
 from cvvdp_client.sources.location import Location
 
 # Whatever a file refers to, FFmpeg may open only other files; and a % in a name is a character like any other.
@@ -127,8 +128,11 @@ class Container:
     def _start_on_a_keyframe(self) -> int:
         """A capture may start anywhere. Drops the packets before its first keyframe, and returns their number."""
         packets = list(self.ahead)
-        if self.stream.codec_context.name not in _CAPTURED or self.listed is not None:
+        codec = self.stream.codec_context
+        if codec.name not in _CAPTURED or self.listed is not None or not packets or packets[0].is_keyframe:
             return 0
+        if codec.name != "mpeg2video" and Keyframes(codec).kind(bytes(packets[0])) is not Kind.UNSAFE:
+            return 0  # its container has only failed to mark it
         while not any(packet.is_keyframe for packet in packets[-_AHEAD_PACKETS:]) and len(packets) < _LONGEST_GOP:
             if (packet := self._next()) is None:
                 break

@@ -56,8 +56,8 @@ def siting_in_matroska(data: Any) -> str | None:
 
 def is_encrypted_matroska(data: Any, track: int) -> bool:
     tracks = _find(data, (_SEGMENT, _TRACKS, _TRACK), 0, len(data))
-    videos = [span for span in tracks if any(_find(data, (_VIDEO,), *span))]
-    return any(any(_find(data, _ENCRYPTION, *span)) for span in videos[track : track + 1])
+    videos = (span for span in tracks if any(_find(data, (_VIDEO,), *span)))
+    return any(any(_find(data, _ENCRYPTION, *span)) for span in islice(videos, track, track + 1))
 
 
 def _tracks(data: Any) -> Iterator[tuple[int, int, int]]:
