@@ -48,6 +48,9 @@ class LevelCheck:
             # A blur lowers the spread too, but what it leaves is not scaled.
             gains = spreads[side] / spreads[other], covariance[0, 1] / covariance[other, other]
             has_gain = all(abs(gain / _STRETCH - 1) < 0.045 for gain in gains)
-            if has_gain and abs(means[side] - (_STRETCH * means[other] - _BLACK)) < 0.012:
+            # Noise can pass for a gain, but the stretch then explains little of the difference.
+            lines = np.array([[_BLACK, 1, -_STRETCH], [0, 1, -1]])[:, [0, 1 + side, 1 + other]]
+            left_over, whole = np.einsum("li,ij,lj->l", lines, moments, lines)
+            if has_gain and left_over < whole / 2 and abs(means[side] - (_STRETCH * means[other] - _BLACK)) < 0.012:
                 return side
         return None
