@@ -97,7 +97,7 @@ def test_an_error_on_a_thread_makes_no_cycle(open_sources):
         yield 1
         raise InputError("cut off")
 
-    ahead = threads.ReadAhead(failing(), 1, lambda: None)
+    ahead = threads.ReadAhead(failing(), 1)
     with pytest.raises(InputError, match="cut off"):
         list(ahead)
     with pytest.raises(RuntimeError):

@@ -162,7 +162,7 @@ class Runner:
         measurement: Record = {name: summary[name] for name in _KEPT} | {
             "metrics_revision": REVISION,
             "test_bytes": test.size,
-            "video_bytes": run.source.coded_bytes if seconds else None,
+            "video_bytes": run.source.coded_bytes() if seconds else None,
             "test_sha256": test.sha256,
             "test_seconds": seconds,
             "timeline": breakdown.timeline(_TIMELINE) if result.fps else [],

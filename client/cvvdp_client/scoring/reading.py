@@ -25,7 +25,7 @@ def title_frames(
         shown = resampled(side, pictures, timing.own_rates[index], timing.rate, timed=not timing.by_index)
         yield from islice(shown, begin, end, step)
         return
-    origin = next((picture.time for picture in source.frames(first, first + 1)), None) if start else None
+    origin = source.time_of(first) if start else None
     for number, picture in enumerate(map(prepare, source.frames(begin, end, step, keep)), start):
         if picture.time is None or not side.rate:
             yield picture._replace(time=None)
@@ -35,9 +35,9 @@ def title_frames(
 
 
 def read_ahead(source: Source, side: Side, pictures: Iterator[Picture], stack: ExitStack) -> Iterator[Picture]:
-    """On a thread of their own, if the source allows that and there is work for it. It closes the source at its end."""
+    """On a thread of their own, if the source allows that and there is work for it."""
     if source.is_iterable or (side.facts.count == 1 and not side.conversion):
         return pictures
-    ahead = threads.ReadAhead(pictures, 1, source.close)
+    ahead = threads.ReadAhead(pictures, 1)
     stack.callback(ahead.close)
     return ahead

@@ -89,4 +89,5 @@ def open_array(source: object, name: str, reading: Reading, doubt_depth: bool = 
             yield finite_picture((planes * 3)[:3], planes[3] if planes[3:] else None, name, index)
 
     coding = Coding(height, width, None if kind == "f" else 8 * size)
-    return Opened(Facts(name, coding, array.dtype.name, "array", count=len(video)), pictures(0), pictures)
+    facts = Facts(name, coding, array.dtype.name, "array", count=len(video))
+    return Opened(facts, pictures(0), lambda start, _: pictures(start))

@@ -3,9 +3,10 @@
 import io
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
 from itertools import islice, takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import av
 
@@ -38,6 +39,16 @@ def changes_parameters(packet: av.Packet) -> bool:
     return packet.is_keyframe and packet.has_sidedata("new_extradata")
 
 
+class Place(NamedTuple):
+    """Where a keyframe is."""
+
+    number: int  # among the packets
+    position: int  # in bytes
+    size: int
+    time: int | None  # that of its packet; or of its entry in an MP4's table, which differs by the edit list
+    is_listed: bool = False
+
+
 class Container:
     def __init__(
         self,
@@ -46,8 +57,12 @@ class Container:
         options: dict[str, str] | None = None,
         skip: int = 0,
         stream: str | None = None,
+        listed: int | None = None,
     ) -> None:
-        """`skip` is the bytes before the first packet, and `stream` the index or the title of the one to read."""
+        """`skip` is the bytes before the first packet, and `stream` the index or the title of the one to read.
+
+        `listed` spares checking a header that an earlier Container has checked.
+        """
         self.location, (name, self._pipe), source = location, location, location.for_ffmpeg
         self.name, options = name, (options or {}) | ({"skip_initial_bytes": str(skip)} if skip else {})
         try:
@@ -62,7 +77,9 @@ class Container:
         self.is_image = self.format == "image2" or self.format.endswith("_pipe")
         still = av.stream.Disposition.attached_pic | av.stream.Disposition.timed_thumbnails
         self.videos = [stream for stream in self.file.streams.video if not stream.disposition & still]
-        self.coded_bytes = self._handed_over = 0  # of the packets that `packets` has given
+        self._coded_bytes = self.handed_over = 0  # of the packets that `packets` has given
+        self._is_through = False
+        self._entered = self._shift = 0  # the byte that was skipped to, and what the clock needs added there
         self._joins: list[int] | None = None
         self.ahead: deque[av.Packet] = deque()  # the first packets, until `packets` hands them over
         try:
@@ -73,7 +90,8 @@ class Container:
             self._read_headers()
             if self.stream.codec_context is None:
                 raise InputError(f"{name} uses a codec that has no decoder here")
-            self.listed = None if self._pipe else self._check_header()
+            self.listed = None if self._pipe else listed or self._check_header()
+            self.again = partial(Container, location, demuxer, options, stream=stream, listed=self.listed)
             self._demuxed = self.file.demux(self.stream)
             self._failure: str | None = None
             self.all_ahead = self._read_ahead()
@@ -147,19 +165,33 @@ class Container:
         self.file.close()
         self.location.close()
 
-    def skip_to(self, number: int) -> bool:
-        """Make the keyframe with this number in an MP4's table the next packet. Returns whether that worked."""
-        entry = self.stream.index_entries[number]
-        position, dropped = entry.pos, list(self.ahead)
+    def place(self, packet: av.Packet) -> Place | None:
+        """Of the packet that `packets` has just given."""
+        return None if packet.pos is None else Place(self.handed_over - 1, packet.pos, packet.size, self._time(packet))
+
+    def _time(self, packet: av.Packet) -> int | None:
+        return packet.pts if self.has_presentation_times else packet.dts if self.has_times else None
+
+    def skip_to(self, place: Place) -> bool:
+        """Make that keyframe the next packet. Returns whether that worked."""
+        restarts, has_changed = self.file.format.flags & _RESTARTING_CLOCK, any(map(changes_parameters, self.ahead))
         self.ahead.clear()
-        self.file.seek(entry.timestamp, stream=self.stream)
-        self._demuxed, self._handed_over = self.file.demux(self.stream), number
-        if any(map(changes_parameters, dropped)):
+        try:
+            if restarts or place.time is None:
+                self.file.seek(place.position, unsupported_byte_offset=True)
+            else:
+                self.file.seek(place.time, stream=self.stream)
+        except av.FFmpegError:
             return False
-        while (packet := self._next()) is not None and not changes_parameters(packet):
-            if (packet.pos or 0) >= position:
+        self._demuxed, self.handed_over, self._entered = self.file.demux(self.stream), place.number, place.position
+        while not has_changed and (packet := self._next()) is not None and not changes_parameters(packet):
+            if (packet.pos or 0) >= place.position:
                 self.ahead.append(packet)
-                return packet.pos == position
+                if restarts and (time := self._time(packet)) is not None and place.time is not None:
+                    self._shift = place.time - time
+                elif self._time(packet) != place.time and not place.is_listed:
+                    return False
+                return packet.pos == place.position and (place.is_listed or packet.size == place.size)
         return False
 
     def _check_header(self) -> int | None:
@@ -214,31 +246,42 @@ class Container:
             )
         if self.format == "mpegts":
             self._joins = transport.joins(self.location, self.stream.id) if self._joins is None else self._joins
+            self._joins = [join for join in self._joins if join > self._entered]
             if self._joins and self._joins.pop(0) > (packet.pos or 0):
                 return
         raise InputError(f"{self.name} is damaged or cut off at frame {index}")
 
     def packets(self) -> Iterator[av.Packet]:
         """The video's packets. Where joined segments each start their clock anew, the clock is made to run on."""
-        count, end, shift = self._handed_over, 0, 0
+        end, shift = 0, self._shift
         last: tuple[int, int] | None = None  # the last decoding time, and the step to it
         restarts = self.file.format.flags & _RESTARTING_CLOCK
         while (packet := self.ahead.popleft() if self.ahead else self._next()) is not None:
             if packet.is_corrupt:
-                self._check_corrupt(packet, count)
+                self._check_corrupt(packet, self.handed_over)
             if restarts and packet.dts is not None:
                 if last and packet.is_keyframe and packet.dts + shift <= last[0]:
                     shift = sum(last) - packet.dts
                 last = packet.dts + shift, packet.duration or (packet.dts + shift - last[0] if last else 0)
             if shift:
                 packet.pts, packet.dts = (None if time is None else time + shift for time in (packet.pts, packet.dts))
-            count, end = count + 1, (packet.pos or 0) + packet.size
-            self.coded_bytes += packet.size
+            end = (packet.pos or 0) + packet.size
+            self.handed_over += 1
+            self._coded_bytes += packet.size
             yield packet
+        count = self.handed_over
         if self._failure:
             raise InputError(f"{self.name} is damaged or cut off at frame {count}: {self._failure}")
         if self._is_cut_off(count, end):
             raise InputError(f"{self.name} is cut off at frame {count}")
+        self._is_through = True
+
+    def coded_bytes(self, may_read: bool) -> int | None:
+        """Of the video stream alone. If `packets` has not given them all, that takes reading the file again."""
+        if self._is_through or not may_read:
+            return self._coded_bytes if self._is_through else None
+        with closing(self.again()) as container:
+            return sum(packet.size for packet in container.packets())
 
     def _is_cut_off(self, count: int, end: int) -> bool:
         size = self.location.size

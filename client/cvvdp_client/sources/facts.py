@@ -101,5 +101,7 @@ def finite_picture(planes: Sequence[np.ndarray], alpha: np.ndarray | None, name:
 class Opened(NamedTuple):
     facts: Facts
     pictures: Pictures  # from the first on. Closing or dropping them closes the file.
-    seek: Callable[[int], Pictures | None] = lambda _: None  # the pictures from that one on, if that saves reading
-    coded_bytes: Callable[[], int] | None = None  # of the video stream alone, as far as `pictures` has read it
+    # The pictures from the first number on, if that is quicker than reading on from the second.
+    seek: Callable[[int, int], Pictures | None] = lambda *_: None
+    coded_bytes: Callable[[bool], int | None] | None = None  # as `Container.coded_bytes`
+    last_keyframe: Callable[[], int] | None = None  # its number, or 0 if it cannot be found without decoding

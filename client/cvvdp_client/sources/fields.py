@@ -19,8 +19,8 @@ def woven(fields: Opened, top_first: bool) -> Opened:
             rows = (np.stack(pair, 1) for pair in zip(top.planes, bottom.planes, strict=True))
             yield first._replace(planes=tuple(plane.reshape(-1, plane.shape[2]) for plane in rows))
 
-    def seek(start: int) -> Pictures | None:
-        pictures = fields.seek(2 * start)
+    def seek(start: int, reached: int) -> Pictures | None:
+        pictures = fields.seek(2 * start, 2 * reached)
         return frames(pictures, start) if pictures else None
 
     whole = replace(
@@ -31,4 +31,7 @@ def woven(fields: Opened, top_first: bool) -> Opened:
         times=facts.times[::2],
         count=facts.count and -(-facts.count // 2),
     )
-    return Opened(whole, frames(fields.pictures, 0), seek, fields.coded_bytes)
+    last_field = fields.last_keyframe
+    return Opened(
+        whole, frames(fields.pictures, 0), seek, fields.coded_bytes, last_field and (lambda: last_field() // 2)
+    )

@@ -111,4 +111,4 @@ def _open_numbered(pattern: str, reading: Reading) -> Opened:
             yield picture._replace(time=None)
 
     facts = replace(model, name=pattern, size=None, rate=None, count=len(numbers), is_numbered=True)
-    return Opened(facts, pictures(0), pictures)
+    return Opened(facts, pictures(0), lambda start, _: pictures(start))

@@ -153,13 +153,13 @@ def open_raw(location: Location, reading: Reading) -> Opened:
         untimed = (each._replace(planes=tuple(each.planes[i] for i in order), time=None) for each in opened.pictures)
         return opened._replace(pictures=_within_depth(untimed, name, opened.facts.coding.bits, start))
 
-    def seek(start: int) -> Pictures | None:
+    def seek(start: int, _: int) -> Pictures | None:
         if count is None:
             return None
         pictures = opened_at(min(start, count - 1)).pictures
         return (picture for picture in pictures if start < count)
 
-    facts, pictures, _, coded_bytes = opened_at(0)
+    facts, pictures, _, coded_bytes, _ = opened_at(0)
     coding, curve = facts.coding, {"PQ": colours.PQ, "HLG": colours.HLG, "SDR": colours.SRGB}.get(said.transfer or "")
     if coding.matrix and said.matrix:
         coding = replace(coding, matrix=said.matrix)

@@ -2,12 +2,16 @@
 
 Frames are found by counting packets, never by their timestamps. The packets up to the target are read and not
 decoded, and the decoder starts at the last safe keyframe among them. An MP4's table spares most of that reading.
+The keyframes that were passed are remembered, so that many seeks read the file only once between them.
 If anything casts doubt on the count or on the keyframe, decoding starts further back, or at the first frame.
 """
 
+import sys
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from copy import copy
 from fractions import Fraction
 from heapq import heappop, heappush
 from itertools import chain, islice
@@ -18,12 +22,11 @@ import numpy as np
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.sources import decoder
-from cvvdp_client.sources.container import Container, changes_parameters, leading_packets
+from cvvdp_client.sources.container import Container, Place, changes_parameters, leading_packets
 from cvvdp_client.sources.facts import Reading
 from cvvdp_client.sources.keyframes import HEAD_BYTES, Keyframes, Kind
-from cvvdp_client.sources.location import Location
 
-NEAR = 8  # frames that are decoded sooner than a file is opened again
+_NEAR = 8  # frames that are decoded sooner than a file is opened again
 _MOST_LEADING = 16  # frames that can follow a keyframe and be shown before it
 _LEAST_STEP = 0.6  # of a frame. Packets that lie closer are fields, or frames that are not shown.
 _HELD_BYTES = 2**28  # of packets after a keyframe, beyond which no later one is looked for
@@ -43,42 +46,163 @@ class Beginning(NamedTuple):
 class _Entry(NamedTuple):
     """A place to start decoding."""
 
+    container: Container
     keyframe: int  # the packets before it that give a frame
     frame: int  # the number of the first frame that comes out
     packets: Iterator[av.Packet]
+
+
+class _Mark(NamedTuple):
+    """A keyframe from which packets can be counted on."""
+
+    frames: int  # the packets before it that are not discarded
+    place: Place
+    keyframes: Keyframes  # has judged those before it
 
 
 class _Doubt(Exception):
     """The frames from an entry are not those that its packets promise."""
 
 
-def frames_from(location: Location, reading: Reading, beginning: Beginning, start: int) -> decoder.Decoded:
-    """The frames from `start` on."""
-    target = start
-    for _ in range(_TRIES):
-        with closing(Container(location, stream=reading.stream)) as container:
-            try:
-                with _in_turn():
-                    entry = _find(container, beginning, target)
-            except InputError:  # the damage may lie beyond the frames that are wanted
-                break
+class Seeker:
+    def __init__(self, open_again: Callable[[], Container], reading: Reading, beginning: Beginning) -> None:
+        self._open, self._reading, self._beginning = open_again, reading, beginning
+        self._marks: list[_Mark] = []
+        self._can_skip = True
+
+    def frames_from(self, start: int, reached: int) -> decoder.Decoded | None:
+        """The frames from `start` on; None if decoding on from frame `reached` is as quick."""
+        entry = self._entry(start) if start > reached + _NEAR else None
+        if entry and entry.frame <= reached:
+            entry.container.close()
+            return None
+        return self._frames(entry, start) if entry else None
+
+    def last_keyframe(self) -> int:
+        """Or a frame shortly before it."""
+        if not (entry := self._entry(sys.maxsize)):
+            return max(self._marks[-1].frames - _MOST_LEADING, 0) if self._marks else 0
+        entry.container.close()
+        return entry.frame
+
+    def _frames(self, entry: _Entry | None, start: int) -> decoder.Decoded:
+        for tries_left in reversed(range(_TRIES)):
             if not entry:
                 break
+            with closing(entry.container):
+                try:
+                    for frame in islice(_checked(entry, self._reading, start), max(start - entry.frame, 0), None):
+                        yield frame
+                        start += 1
+                    return
+                except (InputError, _Doubt) as error:
+                    if isinstance(error, InputError) and start > entry.frame + _SETTLED:
+                        raise
+            entry = self._entry(entry.keyframe - 1) if tries_left else None
+        with closing(decoder.decode(self._open(), self._reading)) as frames:
+            yield from islice(frames, start, None)
+
+    def _entry(self, target: int) -> _Entry | None:
+        with ExitStack() as stack:
+            container = stack.enter_context(closing(self._open()))
             try:
-                for frame in islice(_checked(container, reading, entry, start), max(start - entry.frame, 0), None):
-                    yield frame
-                    start += 1
-                return
-            except (InputError, _Doubt) as error:
-                if isinstance(error, InputError) and start > entry.frame + _SETTLED:
-                    raise
-        target = entry.keyframe - 1
-    with closing(decoder.decode(Container(location, stream=reading.stream), reading)) as frames:
-        yield from islice(frames, start, None)
+                with suppress(InputError), _in_turn():  # damage may lie beyond the frames that are wanted
+                    if entry := self._find(container, target):
+                        stack.pop_all()
+                        return entry
+                return None
+            except _Doubt:
+                self._marks, self._can_skip = [], False
+        return self._entry(target)
+
+    def _remember(self, marks: list[_Mark]) -> None:
+        known = self._marks[-1].frames if self._marks else 0
+        self._marks += [mark for mark in marks if mark.frames > known and self._can_skip]
+
+    def _read_table(self, container: Container, keyframes: Keyframes, last: int, least_step: float) -> None:
+        """Marks an MP4's keyframes up to frame `last`."""
+        frames, begin, entries = 0, 0, container.stream.index_entries
+        if self._marks:
+            frames, begin, keyframes = self._marks[-1].frames, self._marks[-1].place.number, self._marks[-1].keyframes
+        stamps: list[int] = []
+        places = []
+        for number in range(begin, len(entries)):
+            if frames + len(stamps) > last:
+                break
+            if (entry := entries[number]).is_keyframe and number:
+                places.append((frames + len(stamps), Place(number, entry.pos, entry.size, entry.timestamp, True)))
+            if not entry.is_discard:
+                stamps.append(entry.timestamp)
+        if not _are_frames(stamps, least_step):
+            return
+        marks, keyframes = [], copy(keyframes)
+        with container.location.open() as file:
+            for before, place in places:
+                marks.append(_Mark(before, place, copy(keyframes)))
+                if keyframes.needs_bytes:
+                    file.seek(place.position)
+                    keyframes.kind(file.read(min(place.size, HEAD_BYTES)))
+        self._remember(marks)
+
+    def _find(self, container: Container, target: int) -> _Entry | None:
+        """The last safe keyframe up to frame `target`, other than the first."""
+        stream, first, beginning = container.stream, container.ahead[0], self._beginning
+        keyframes, is_timed = Keyframes(stream.codec_context), container.has_presentation_times
+        safe = (Kind.CLOSED, Kind.OPEN) if is_timed else (Kind.CLOSED,)
+        lost = _lost_at_the_start(container, beginning) if is_timed else None if beginning.interlaced else 0
+        if lost is None or not first.is_keyframe or keyframes.kind(_head(first)) not in safe:
+            return None
+        least_step = (
+            _LEAST_STEP / float(beginning.rate * stream.time_base) if beginning.rate and stream.time_base else 0
+        )
+        margin, number = _MOST_LEADING * bool(stream.codec_context.has_b_frames), -lost
+        if container.count and self._can_skip:
+            self._read_table(container, keyframes, target - margin, least_step)
+        if passed := bisect_right(self._marks, target - margin, key=lambda mark: mark.frames):
+            mark = self._marks[passed - 1]
+            if not container.skip_to(mark.place):
+                raise _Doubt
+            number, keyframes = mark.frames - lost, copy(mark.keyframes)
+        keyframe = size = 0
+        packets, held, stamps, marks = container.packets(), list[av.Packet](), list[int](), list[_Mark]()
+        for packet in packets:
+            if packet.is_keyframe and packet is not first:
+                before, kind = copy(keyframes), keyframes.kind(_head(packet))
+                fits = 0 < number <= target - margin * (kind is Kind.OPEN)
+                if kind in safe and fits and not (packet.is_discard or keyframes.is_spliced):
+                    keyframe, held, size = number, [], 0
+                    if not container.count and (place := container.place(packet)):
+                        marks.append(_Mark(number + lost, place, before))
+            if keyframe:
+                held.append(packet)
+                size += packet.size
+            if not packet.is_discard:
+                number += 1
+                if is_timed and (stamp := packet.pts) is not None:
+                    stamps.append(stamp)
+                elif number > 0 and (is_timed or 0 < (packet.duration or 0) < least_step):
+                    break
+            if number > target + margin or size > _HELD_BYTES or changes_parameters(packet):
+                marks = marks[: -1 if changes_parameters(packet) else None]
+                break
+        if not keyframe or not _are_frames(sorted(stamps), least_step):
+            return None
+        self._remember(marks)
+        leading = held[1 : 1 + leading_packets(held)] if is_timed else []
+        if leading and len(leading) == len(held) - 1:  # more of them may follow
+            return None
+        del held[1 : 1 + len(leading)]
+        frame = keyframe + sum(not packet.is_discard for packet in leading)
+        return _Entry(container, keyframe, frame, chain(_let_go(held), packets))
 
 
-def _checked(container: Container, reading: Reading, entry: _Entry, start: int) -> decoder.Decoded:
+def _are_frames(stamps: list[int], least_step: float) -> bool:
+    return bool(np.diff(stamps).min(initial=np.iinfo(int).max) >= least_step) if stamps else True
+
+
+def _checked(entry: _Entry, reading: Reading, start: int) -> decoder.Decoded:
     """The first frame must be a keyframe. Where packets have times, each must give its frame, in their order."""
+    container = entry.container
     due: list[int] = []  # a heap of the times that are still to come
 
     def packets() -> Iterator[av.Packet]:
@@ -123,68 +247,6 @@ def _lost_at_the_start(container: Container, beginning: Beginning) -> int | None
     shown = sorted(stamp for stamp in stamps if stamp is not None and first is not None and stamp >= first)
     lost = len(stamps) - len(shown)
     return lost if shown and shown[:2] == beginning.stamps[: len(shown[:2])] and lost <= container.leading else None
-
-
-def _skip_by_table(container: Container, keyframes: Keyframes, target: int, least_step: float) -> int | None:
-    """Move to a keyframe shortly before the target. Returns the frames before it, or None if the move went wrong."""
-    stamps: list[int] = []
-    places = []  # of each keyframe: its number in the table, the frames before it, and its position
-    for number, entry in enumerate(container.stream.index_entries):
-        if len(stamps) > target - _MOST_LEADING * bool(container.stream.codec_context.has_b_frames):
-            break
-        if entry.is_keyframe:
-            places.append((number, len(stamps), entry.pos, entry.size))
-        if not entry.is_discard:
-            stamps.append(entry.timestamp)
-    if len(places) < 2 or np.diff(stamps).min(initial=np.iinfo(int).max) < least_step:
-        return 0
-    with container.location.open() as file:
-        for _, _, position, size in places[1:-1] if keyframes.needs_bytes else ():
-            file.seek(position)
-            keyframes.kind(file.read(min(size, HEAD_BYTES)))
-    return places[-1][1] if container.skip_to(places[-1][0]) else None
-
-
-def _find(container: Container, beginning: Beginning, target: int) -> _Entry | None:
-    """The last safe keyframe up to frame `target`, other than the first."""
-    stream, first = container.stream, container.ahead[0]
-    keyframes, is_timed = Keyframes(stream.codec_context), container.has_presentation_times
-    safe = (Kind.CLOSED, Kind.OPEN) if is_timed else (Kind.CLOSED,)
-    lost = _lost_at_the_start(container, beginning) if is_timed else None if beginning.interlaced else 0
-    if lost is None or not first.is_keyframe or keyframes.kind(_head(first)) not in safe:
-        return None
-    least_step = _LEAST_STEP / float(beginning.rate * stream.time_base) if beginning.rate and stream.time_base else 0
-    skipped = _skip_by_table(container, keyframes, target, least_step) if container.count else 0
-    if skipped is None:
-        return None
-    margin = _MOST_LEADING * bool(stream.codec_context.has_b_frames)
-    number, keyframe, size = skipped - lost, 0, 0
-    packets, held, stamps = container.packets(), list[av.Packet](), list[int]()
-    for packet in packets:
-        if packet.is_keyframe and packet is not first:
-            kind = keyframes.kind(_head(packet))
-            fits = 0 < number <= target - margin * (kind is Kind.OPEN)
-            if kind in safe and fits and not (packet.is_discard or keyframes.is_spliced):
-                keyframe, held, size = number, [], 0
-        if keyframe:
-            held.append(packet)
-            size += packet.size
-        if not packet.is_discard:
-            number += 1
-            if is_timed and (stamp := packet.pts) is not None:
-                stamps.append(stamp)
-            elif number > 0 and (is_timed or 0 < (packet.duration or 0) < least_step):
-                break
-        if number > target + margin or size > _HELD_BYTES or changes_parameters(packet):
-            break
-    if not keyframe or np.diff(np.sort(stamps)).min(initial=np.iinfo(int).max) < least_step:
-        return None
-    leading = held[1 : 1 + leading_packets(held)] if is_timed else []
-    if leading and len(leading) == len(held) - 1:  # more of them may follow
-        return None
-    del held[1 : 1 + len(leading)]
-    frame = keyframe + sum(not packet.is_discard for packet in leading)
-    return _Entry(keyframe, frame, chain(_let_go(held), packets))
 
 
 def _let_go(packets: list[av.Packet]) -> Iterator[av.Packet]:

@@ -5,7 +5,9 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import wait
+from contextlib import closing, contextmanager
 from dataclasses import replace
+from fractions import Fraction
 from functools import partial
 from typing import Any, TypeVar
 
@@ -39,16 +41,17 @@ class Source:
         )  # only the caller's thread reads it
         self.can_be_read_again = can_be_read_again(given, reading.dim_order)
         self.warnings: list[str] = []  # from `probe`, also if it fails
-        self.coded_bytes: int | None = None  # of the video stream, as far as it was read; it is set by `close`
+        self._coded_bytes: int | None = None  # it is set by `close`, if they have all been read
         self._said: list[str] = []  # by the reader, and not yet handed on
         self.given, self._label, self._reading = given, label, replace(reading, warn=self._said.append)
         self._opened: Opened | None = None
         self._next = 0  # the number of the picture that the reader gives next
         self._kept: dict[int, Picture] = {}
-        self._busy = threading.Lock()
+        self._times: dict[int, Fraction | None] = {}
+        self._busy, self._is_closing = threading.Lock(), False
 
     def probe(self) -> Facts:
-        with self._busy:
+        with self._in_use():
             try:
                 self._opened = self._opened or self._open()
             finally:
@@ -74,15 +77,47 @@ class Source:
                 self._kept[number] = picture
             yield picture
 
+    def time_of(self, number: int) -> Fraction | None:
+        if number not in self._times:
+            self._times[number] = next((picture.time for picture in self.frames(number, number + 1)), None)
+        return self._times[number]
+
+    def count(self) -> int:
+        """The exact number of pictures. Where the header does not give it, the last ones are decoded."""
+        facts, last_keyframe = self.probe(), self._opened and self._opened.last_keyframe
+        if facts.count:
+            return facts.count
+        start = last_keyframe() if last_keyframe else max(int((facts.duration or 0) * (facts.rate or 0)) - 2, 0)
+        more = sum(1 for _ in self.frames(start))
+        return start + more if more else sum(1 for _ in self.frames())
+
+    def coded_bytes(self) -> int | None:
+        """Of a closed source's video stream alone; None if the file can hold nothing else."""
+        if self._coded_bytes is None:
+            opened = self._open()
+            with closing(opened.pictures):
+                self._coded_bytes = opened.coded_bytes(True) if opened.coded_bytes else 0
+        return self._coded_bytes or None
+
     def close(self) -> None:
-        """A thread that is still reading may be waiting on a pipe. It has to close the source when it is done."""
+        """A thread that is still reading may be waiting on a pipe. It closes the source when it is done."""
+        self._is_closing = True
         if self._busy.acquire(blocking=False):
             opened, self._opened, self._kept = self._opened, None, {}
-            if opened and opened.coded_bytes:
-                self.coded_bytes = opened.coded_bytes()
+            if opened:
+                self._coded_bytes = opened.coded_bytes(False) if opened.coded_bytes else 0
             self._busy.release()
             if opened:
                 opened.pictures.close()
+
+    @contextmanager
+    def _in_use(self) -> Iterator[None]:
+        try:
+            with self._busy:
+                yield
+        finally:
+            if self._is_closing:
+                self.close()
 
     def _open(self) -> Opened:
         if self.path is None and self.is_iterable:
@@ -97,14 +132,15 @@ class Source:
             raise InputError(f"cannot read {self.path}: {error.strerror}") from error
 
     def _read(self, number: int, may_seek: bool) -> Picture | None:
-        with self._busy:
+        with self._in_use():
             opened = self._opened
             if not opened or (number < self._next and not self.can_be_read_again):
                 raise RuntimeError(f"frame {number} of {self.path or self._label} is no longer to be had")
-            if number < self._next:
-                opened, self._next = self._open(), 0
-            if may_seek and number > self._next and (pictures := opened.seek(number)):
-                opened, self._next = opened._replace(pictures=pictures, coded_bytes=None), number
+            if number < self._next:  # `seek` is kept for what it has learnt
+                opened, self._next = self._open()._replace(seek=opened.seek), 0
+            if may_seek and number > self._next and (pictures := opened.seek(number, self._next)):
+                uncounted = opened.coded_bytes and (lambda _: None)
+                opened, self._next = opened._replace(pictures=pictures, coded_bytes=uncounted), number
             self._opened = opened
             while picture := next(opened.pictures, None):
                 self._next += 1

@@ -207,13 +207,15 @@ def open_video(container: Container, reading: Reading) -> Opened:
     # A palette may come only with the first packet.
     can_seek = codec in keyframes.CODECS and not (location.pipe or first.format.has_palette)
     beginning = seeking.Beginning([frame.pts for frame in head], first.interlaced_frame, clock.rate)
+    seeker = seeking.Seeker(container.again, reading, beginning)
 
-    def seek(start: int) -> Pictures | None:
-        if not can_seek or start <= seeking.NEAR:
-            return None
-        return video.pictures(seeking.frames_from(location, reading, beginning, start), start)
+    def seek(start: int, reached: int) -> Pictures | None:
+        found = seeker.frames_from(start, reached)
+        return video.pictures(found, start) if found else None
 
-    opened = Opened(facts, video.pictures(frames), seek, None if container.is_image else lambda: container.coded_bytes)
+    opened = Opened(facts, video.pictures(frames), coded_bytes=None if container.is_image else container.coded_bytes)
+    if can_seek:
+        opened = opened._replace(seek=seek, last_keyframe=seeker.last_keyframe)
     if alphas and not location.pipe:
         alpha = open_video(Container(location, stream=alphas[-1]), replace(reading, stream=alphas[-1]))
         return _with_alpha(opened, alpha, premultiplied)

@@ -88,7 +88,7 @@ def _open(file: io.BufferedReader, location: Location, reading: Reading) -> Open
     if not head:
         raise InputError(f"{name} has no frame that can be decoded")
 
-    def seek(start: int) -> Pictures | None:
+    def seek(start: int, _: int) -> Pictures | None:
         if location.pipe:
             return None
         (again := location.open()).readline(_LONGEST_LINE)

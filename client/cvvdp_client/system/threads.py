@@ -33,12 +33,12 @@ class ReadAhead(Generic[T]):
     engine's buffers, so keeping it would make a cycle that holds them all.
     """
 
-    def __init__(self, items: Iterator[T], depth: int, done: Callable[[], None]) -> None:
+    def __init__(self, items: Iterator[T], depth: int) -> None:
         self._ready: deque[T] = deque()
         self._errors: list[BaseException] = []
         self._changed = threading.Condition()
         self._closed = self._ended = self._failed = False
-        self._thread = threading.Thread(target=self._run, args=(items, depth, done), daemon=True)
+        self._thread = threading.Thread(target=self._run, args=(items, depth), daemon=True)
         self._thread.start()
 
     def _fill(self, items: Iterator[T], depth: int) -> None:
@@ -50,12 +50,9 @@ class ReadAhead(Generic[T]):
                 if self._closed:
                     return
 
-    def _run(self, items: Iterator[T], depth: int, done: Callable[[], None]) -> None:
+    def _run(self, items: Iterator[T], depth: int) -> None:
         try:
-            try:
-                self._fill(items, depth)
-            finally:
-                done()
+            self._fill(items, depth)
         except BaseException as error:
             with self._changed:
                 if not self._closed:

@@ -12,6 +12,7 @@ import pytest
 
 from cvvdp_client import InputError
 from cvvdp_client.sources import decoder
+from cvvdp_client.sources.container import Container
 from cvvdp_client.sources.facts import Reading
 from cvvdp_client.sources.source import Source
 
@@ -127,17 +128,35 @@ def test_any_range_is_that_of_a_linear_decode(name, tmp_path, decoded):
         found = read(path, start, stop, threads=chance.choice([1, 1, 3]))
         assert found == whole[start:stop], (start, stop)
         assert name in OTHERS or len(decoded) - len(found) <= 36, (start, "was decoded from too far back")
+    with closing(Source(path, Reading())) as source:  # one source goes back and forth, and learns where keyframes are
+        source.probe()
+        for start in [*chance.sample(range(count), 3), None, *chance.sample(range(count), min(STARTS, count))]:
+            if start is None:
+                assert source.count() == count
+                continue
+            decoded.clear()
+            found = [(zlib.crc32(each.planes[0].tobytes()), each.time) for each in source.frames(start, start + 9, 2)]
+            assert found == whole[start : start + 9 : 2], start
+            assert name in OTHERS or len(decoded) <= 48, (start, "was decoded from too far back")
 
 
-def test_a_source_goes_back_and_forth(tmp_path):
-    for name in ("open.mp4", "plain.y4m"):
-        whole = read(path := make(name, tmp_path))
+@pytest.mark.parametrize("name", ["closed.mp4", "open.mkv", "open.ts", "joined.ts", "closed.avi", "closed.h264"])
+def test_a_later_seek_does_not_read_the_file_from_its_start(name, tmp_path, monkeypatch):
+    given, packets = [], Container.packets
+    monkeypatch.setattr(Container, "packets", lambda self: (given.append(1) or each for each in packets(self)))
+    with closing(Source(make(name, tmp_path), Reading())) as source:
+        assert source.count() == FRAMES and next(source.frames(0, 1))
+        given.clear()
+        assert next(source.frames(110, 111)) and len(given) < 50
+
+
+def test_the_coded_bytes_are_all_counted_after_a_seek(tmp_path):
+    with av.open(path := make("sound.mp4", tmp_path)) as file:
+        expected = sum(packet.size for packet in file.demux(video=0))
+    for span in ((0, None), (0, 5), (100, None)):
         with closing(Source(path, Reading())) as source:
-            source.probe()
-            for span in ((100, 104), (3, 40, 7), (60, 62), (0, 2), (120, None)):
-                assert [zlib.crc32(each.planes[0].tobytes()) for each in source.frames(*span)] == [
-                    checksum for checksum, _ in whole[slice(*span)]
-                ]
+            assert source.probe() and list(source.frames(*span))
+        assert source.coded_bytes() == expected
 
 
 def test_raw_video(tmp_path):
