@@ -10,7 +10,6 @@ from typing import Any
 
 from cvvdp_client.batch import manifest, records
 from cvvdp_client.batch.gate import Limits, judge
-from cvvdp_client.batch.identity import Contents
 from cvvdp_client.batch.runner import Capacity, Extras, Runner
 from cvvdp_client.batch.settings import Settings
 from cvvdp_client.batch.store import Store
@@ -20,6 +19,7 @@ from cvvdp_client.options import Options
 from cvvdp_client.reports.summaries import gate_object
 from cvvdp_client.scorer import PathName
 from cvvdp_client.scoring.metrics import other_metrics
+from cvvdp_client.sources.contents import Contents
 
 
 def _taken(keywords: dict[str, Any], kind: Any) -> dict[str, Any]:
@@ -55,13 +55,15 @@ def score_batch(
     setup, limits = Setup(**_taken(keywords, Setup)), Limits(**_taken(keywords, Limits))
     limits.check(baseline is not None)
     warnings: dict[str, None] = {}
+    if limits.min_shot_jod is not None and keywords.get("shots") is None:
+        keywords["shots"] = True
     settings = Settings(Options().changed(**keywords), warnings.setdefault)
     is_path = isinstance(pairs, str | os.PathLike)
     rows = manifest.read_manifest(Path(pairs), settings.config, warnings.setdefault) if is_path else _named(pairs)  # type: ignore[arg-type]
     before = None if baseline is None else records.load_whole(Path(baseline), stale=True)["pairs"]
     store, done = Store(None, Path(cache) if cache else None, warnings.setdefault), count(1)
     capacity, extras = Capacity.of(setup, jobs, memory), Extras(other_metrics(metrics))
-    with closing(Runner(setup, settings, Contents(), store, capacity, extras)) as runner:
+    with closing(Runner(setup, settings, Contents(store.cache), store, capacity, extras)) as runner:
         scored = runner.run(rows, lambda _: progress(next(done), len(rows)) if progress else None)
     verdict = judge(scored, before, limits)
     return records.new_results(scored) | {"gate": gate_object(verdict), "warnings": list(warnings)}

@@ -11,16 +11,18 @@ from typing import Any
 
 from cvvdp_client.option_table import SWITCH, Kind, check_fields, number, one_of, option, options_of, text, whole
 from cvvdp_client.pixels.colours import NAMED_CURVES, NAMED_PRIMARIES
+from cvvdp_client.shot_lists import shot_list
+from cvvdp_client.times import parse_time
 from cvvdp_core.colour import YCBCR_TO_RGB
 from cvvdp_core.config import AnyDisplay
 from cvvdp_core.display import LIMITS
 from cvvdp_core.errors import InputError, unknown
-from cvvdp_core.limits import MAX_FPS, checked_number, whole_number
+from cvvdp_core.limits import MAX_FPS, whole_number
 from cvvdp_core.resize import MODES
 from cvvdp_core.temporal import PADDINGS
 
+LEAST_WINDOWS = 10  # with fewer, no interval holds
 _COLOURS = {"black": "#000000", "grey": "#808080", "gray": "#808080", "white": "#ffffff"}
-_LONGEST = 1e7  # seconds
 
 
 def parse_frames(text: str) -> tuple[int | None, int, int | None]:
@@ -61,24 +63,6 @@ def parse_crop(text: str | None) -> list[tuple[int, ...] | str]:
     if not all(re.fullmatch(r"auto|off|([0-9]{1,9}:[0-9]{1,9})(:[0-9]{1,9}:[0-9]{1,9})?", part) for part in parts):
         raise InputError(f"--crop must be W:H:X:Y, W:H, auto or off, for both sides or as TEST,REF, not {text!r}")
     return [part if part.isalpha() else tuple(map(int, part.split(":"))) for part in (parts[0], parts[-1])]
-
-
-def parse_time(name: str, value: Any) -> float:
-    """Seconds, from a number or from text.
-
-    >>> parse_time("--start", "1:02:03.5"), parse_time("--start", "90:00"), parse_time("--start", "1e1")
-    (3723.5, 5400.0, 10.0)
-    """
-    if isinstance(value, str):
-        if match := re.fullmatch(
-            r"\s*(?:([0-9]{1,4}):(?=[0-5]?[0-9]:))?([0-9]{1,6}):([0-5]?[0-9](?:\.[0-9]*)?)\s*", value
-        ):
-            value = round(3600 * int(match[1] or 0) + 60 * int(match[2]) + float(match[3]), 9)
-        elif re.fullmatch(r"\s*-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*", value):
-            value = float(value)
-        else:
-            raise InputError(f"{name} must be seconds or [HH:]MM:SS.mmm, not {value!r}")
-    return checked_number(name, value, 0, _LONGEST)
 
 
 def per_side(value: str | int | None) -> list[str | None]:
@@ -188,12 +172,26 @@ class Options:
     start: float | str | None = _part(_START, "score from here on, in context; seconds or [HH:]MM:SS.mmm")
     duration: float | str | None = _part(_DURATION, "score this much; by default, up to the end")
 
+    shots: Any = option(
+        "long titles",
+        Kind(shot_list, {"metavar": "FILE"}),
+        "score each shot too; the cuts are found, or are read from Av1an's JSON, PySceneDetect's CSV or a list",
+        bare=True,
+    )
+    sample: int | None = option(
+        "long titles", whole(LEAST_WINDOWS, 10**6), "estimate the score from N short windows; 240 is a good number"
+    )
+
     def __post_init__(self) -> None:
         check_fields(self)
         if self.full_screen_resize and self.resize_to_ref:
             raise InputError("--full-screen-resize and --resize-to-ref exclude each other")
         if self.pix_per_deg and (self.diagonal or self.distance):
             raise InputError("--pix-per-deg replaces the geometry, so --diagonal and --distance cannot go with it")
+        if self.sample and self.shots:
+            raise InputError("--shots needs every frame, so it cannot go with --sample")
+        if self.sample and self.temp_resample:
+            raise InputError("--temp-resample has to decode every frame, so it cannot go with --sample")
         if self.duration == 0:
             raise InputError("--duration must be above 0")
 

@@ -11,6 +11,7 @@ from cvvdp_core.calibration import CHANNELS, DEFAULT, METRIC_VERSION, Calibratio
 from cvvdp_core.display import Display
 
 SCHEMA = 1
+REVISION = 3  # raise it when a release corrects a score, so that cached ones are not reused
 _PERCENTILES = (1, 5, 10)
 
 
@@ -21,6 +22,14 @@ class Moment(NamedTuple):
     time: float  # seconds from the title's start
     frames: int
     jod: float
+
+
+class Estimate(NamedTuple):
+    """The 95% interval of a JOD that is estimated, and the number of windows that it comes from."""
+
+    low: float
+    high: float
+    windows: int
 
 
 def viewing_conditions(display: Display) -> dict[str, Any]:
@@ -69,13 +78,20 @@ class Result:
     inputs: dict[str, dict[str, Any]] = field(repr=False)
     heatmap: np.ndarray | None = field(default=None, repr=False)
     metrics: dict[str, float] = field(default_factory=dict)
+    estimate: Estimate | None = None  # if it is set, `jod` is an estimate, and all else is of the sampled frames
     _breakdown: Breakdown = field(repr=False)
     _part: Any = field(default=None, repr=False)  # from which it was pooled, for `join`
 
     @property
     def report_line(self) -> str:
         """What the metric's authors ask to be quoted with a score."""
-        return report_line(self.viewing, self.display, self._breakdown.calibration)
+        line = report_line(self.viewing, self.display, self._breakdown.calibration)
+        return f"{line}, estimated from {self.estimate.windows} windows" if self.estimate else line
+
+    @property
+    def shots(self) -> list[Moment]:
+        """In their order, if `shots` was asked for."""
+        return [Moment(frame, frame / (self.fps or 1), frames, jod) for frame, frames, jod in self._breakdown.shots()]
 
     def frame_jods(self) -> np.ndarray:
         """A diagnostic: each frame's error on the JOD scale. It is not calibrated, and `jod` is not its mean."""
@@ -87,12 +103,15 @@ class Result:
         return {f"p{share}": value for share, value in zip(_PERCENTILES, values, strict=True)}
 
     def worst_moments(self, count: int = 3, seconds: float = 1.0) -> list[Moment]:
-        """The worst stretches of that length (at least a frame, at most the clip) that do not overlap, worst first."""
-        frames = min(max(round(seconds * (self.fps or 0)), 1), self.frames)
+        """The worst stretches of that length (at least a frame, at most the clip) that do not overlap, worst first.
+
+        An estimate has only single frames to give.
+        """
+        frames = 1 if self.estimate else min(max(round(seconds * (self.fps or 0)), 1), self.frames)
         jods = self._breakdown.window_jods(frames)
         moments: list[Moment] = []
         while len(moments) < count and np.isfinite(jods[first := int(jods.argmin())]):
-            frame = self.first_frame + first
+            frame = int(self._breakdown.numbers(first))
             moments.append(Moment(frame, frame / (self.fps or 1), frames, float(jods[first])))
             jods[max(first - frames + 1, 0) : first + frames] = np.inf
         return moments
@@ -115,7 +134,9 @@ class Result:
             "warnings": list(self.warnings),
             "inputs": self.inputs,
             "viewing": self.viewing,
-            "worst_second": self.worst_moments(1)[0]._asdict(),
+            "worst_second": None if self.estimate else self.worst_moments(1)[0]._asdict(),
+            **({"shots": [shot._asdict() for shot in shots]} if (shots := self.shots) else {}),
+            **({"estimate": self.estimate._asdict()} if self.estimate else {}),
             "channel_shares": self.channel_shares(),
             "diagnostic": {"frame_jod_percentiles": self.frame_jod_percentiles()},
             "metrics": {name: finite(value) for name, value in self.metrics.items()},

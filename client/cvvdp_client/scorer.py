@@ -6,15 +6,17 @@ import sys
 import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 from weakref import WeakSet
 
 import numpy as np
 
 from cvvdp_client.engines import Setup
-from cvvdp_client.errors import EngineError, in_python_terms
+from cvvdp_client.errors import EngineError, InputError, in_python_terms
 from cvvdp_client.options import Options
 from cvvdp_client.result import Result
+from cvvdp_client.scoring.chunks import Cache
 from cvvdp_client.scoring.metrics import other_metrics
 from cvvdp_client.scoring.run import OnProgress, Run
 from cvvdp_client.scoring.session import Session
@@ -35,9 +37,15 @@ def heatmap_kind(asked: object) -> str | None:
     return None if asked == "none" else asked
 
 
-def _maps(kind: str | None) -> list[Any]:
+def _cache(folder: PathName | None) -> Cache | None:
+    return Cache.of(Path(folder)) if folder else None
+
+
+def _maps(kind: str | None, options: Options) -> list[Any]:
     if not kind:
         return []
+    if options.sample:
+        raise InputError("--heatmap needs every frame, so it cannot go with --sample")
     from cvvdp_client.visuals.heatmap import HeatmapArrays
 
     return [HeatmapArrays(kind)]
@@ -122,6 +130,7 @@ class Scorer:
         heatmap: bool | str | None = False,
         metrics: Iterable[str] | str = (),
         progress: OnProgress | None = None,
+        cache: PathName | None = None,
         **options: Any,
     ) -> Result:
         """Compare two files, arrays, or iterables of frames.
@@ -130,13 +139,15 @@ class Scorer:
             heatmap: keep every frame's map in the result: "raw" or True, "threshold" or "supra-threshold".
             metrics: others to measure too, such as "vmaf".
             progress: is called with the frames that are scored, and the frames that are expected or None.
+            cache: a folder that keeps the finished chunks of two files, so that a later call goes on from them.
 
         Raises:
             InputError: a file, an array or an option cannot be used.
             EngineError: the engine or every server failed.
         """
-        maps, chosen = _maps(heatmap_kind(heatmap)), self._options.changed(**options)
-        return _with_maps(self._session.run(Run(test, maps, None, progress), ref, chosen, other_metrics(metrics)), maps)
+        chosen = self._options.changed(**options)
+        run = Run(test, maps := _maps(heatmap_kind(heatmap), chosen), None, progress, _cache(cache))
+        return _with_maps(self._session.run(run, ref, chosen, other_metrics(metrics)), maps)
 
     @in_python_terms
     def score_each(
@@ -147,6 +158,7 @@ class Scorer:
         heatmap: bool | str | None = False,
         metrics: Iterable[str] | str = (),
         progress: OnProgress | None = None,
+        cache: PathName | None = None,
         **options: Any,
     ) -> list[Result]:
         """Compare each of a list of tests with one reference, or the items of two batches. Takes `score`'s keywords.
@@ -156,10 +168,10 @@ class Scorer:
         """
         parts, order = batch_items(tests, ref, options.pop("dim_order", self._options.dim_order))
         chosen = self._options.changed(dim_order=order, **options)
-        kind, names, results = heatmap_kind(heatmap), other_metrics(metrics), []
+        kind, names, kept, results = heatmap_kind(heatmap), other_metrics(metrics), _cache(cache), []
         for its_tests, its_ref in parts:
-            maps = [_maps(kind) for _ in its_tests]
-            runs = [Run(test, its_maps, None, progress) for test, its_maps in zip(its_tests, maps, strict=True)]
+            maps = [_maps(kind, chosen) for _ in its_tests]
+            runs = [Run(test, its_maps, None, progress, kept) for test, its_maps in zip(its_tests, maps, strict=True)]
             for its_maps, outcome in zip(maps, self._session.run_each(runs, its_ref, chosen, names), strict=True):
                 if isinstance(outcome, Exception):
                     raise outcome
@@ -205,6 +217,7 @@ def score(
     heatmap: bool | str | None = False,
     metrics: Iterable[str] | str = (),
     progress: OnProgress | None = None,
+    cache: PathName | None = None,
     **options: Any,
 ) -> Result:
     """Compare two files, arrays, or iterables of frames. Takes the keywords of `Scorer` and of its `score`.
@@ -214,4 +227,4 @@ def score(
     10.0
     """
     with Scorer(**options) as scorer:
-        return scorer.score(test, ref, heatmap=heatmap, metrics=metrics, progress=progress)
+        return scorer.score(test, ref, heatmap=heatmap, metrics=metrics, progress=progress, cache=cache)

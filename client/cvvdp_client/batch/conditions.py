@@ -9,11 +9,11 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from cvvdp_client.batch.identity import REVISION, Content
 from cvvdp_client.batch.manifest import Row
 from cvvdp_client.batch.records import CONDITIONS, Record
 from cvvdp_client.batch.settings import Settings
-from cvvdp_client.result import Result
+from cvvdp_client.result import REVISION, Result
+from cvvdp_client.sources.contents import Content
 from cvvdp_core.calibration import METRIC_VERSION
 
 Conditions = dict[str, Any]

@@ -19,6 +19,7 @@ class Limits:
     min_window_jod: float | None = None
     max_drop: float | None = None
     max_bd_rate: float | None = None
+    min_shot_jod: float | None = None
 
     def given(self) -> dict[str, float]:
         return {name: value for name, value in asdict(self).items() if value is not None}
@@ -78,11 +79,15 @@ def _judge(record: Record, before: Record | None, limits: Limits, has_baseline: 
         entry.reasons.append(Reason(Cause.BELOW_FLOOR, (jod, floor)))
     if limits.min_window_jod is not None and worst["jod"] < limits.min_window_jod:
         entry.reasons.append(Reason(Cause.BAD_SECOND, (worst["time"], worst["jod"], limits.min_window_jod)))
+    if limits.min_shot_jod is not None and record.get("shots"):
+        index, shot = min(enumerate(record["shots"]), key=lambda each: each[1]["jod"])
+        if shot["jod"] < limits.min_shot_jod:
+            entry.reasons.append(Reason(Cause.BAD_SHOT, (index, shot, limits.min_shot_jod)))
     if limits.max_drop is not None and entry.change is not None and -entry.change > limits.max_drop:
         entry.reasons.append(Reason(Cause.DROP, (-entry.change, limits.max_drop)))
-    if refusal:
+    if refusal or (limits.min_shot_jod is not None and not record.get("shots")):
         entry.status, entry.standing = "refused", "unscorable"
-        entry.reasons.append(Reason(Cause.MISMATCH, (refusal,)))
+        entry.reasons.append(Reason(Cause.MISMATCH, (refusal,)) if refusal else Reason(Cause.NO_SHOTS))
     elif entry.reasons:
         entry.status = "fail"
     return entry
@@ -94,6 +99,7 @@ def _idle(verdict: Verdict) -> list[str]:
     used = {
         "min_jod": scored,
         "min_window_jod": scored,
+        "min_shot_jod": scored,
         "max_drop": any(entry.change is not None for entry in verdict.entries),
         "max_bd_rate": any(ladder.examined for ladder in verdict.ladders),
     }

@@ -2,13 +2,15 @@
 
 import os
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from cvvdp_client.batch.spreadsheet import Line, read_spreadsheet
 from cvvdp_client.errors import InputError
-from cvvdp_client.options import parse_time
+from cvvdp_client.shot_lists import ShotList, read_shot_list
+from cvvdp_client.times import parse_time
 from cvvdp_core.config import Config
 from cvvdp_core.errors import Warn
 
@@ -33,6 +35,7 @@ class Row:
     bitrate: float | None = None  # kbit/s
     start: float | None = None  # seconds
     duration: float | None = None
+    shots: ShotList | None = None
 
 
 def portable_name(path: str, folder: Path) -> str:
@@ -49,7 +52,7 @@ def _seconds(line: Line, column: str) -> float | None:
         raise line.fault(str(error)) from error
 
 
-def _row(line: Line, config: Config | None) -> Row:
+def _row(line: Line, config: Config | None, read_shots: Callable[[Path], ShotList]) -> Row:
     test, cells = line.path("test"), line.cells
     floor, bitrate = line.value("min_jod"), line.value("bitrate", _KILOBITS)
     if floor is not None and floor > 10:
@@ -72,19 +75,23 @@ def _row(line: Line, config: Config | None) -> Row:
         raise line.fault("duration must be above 0; leave it empty to score up to the end")
     part = f"@{start or 0:.10g}" * bool(start or duration) + f"+{duration or 0:.10g}" * bool(duration)
     name = name or portable_name(test, line.source.parent) + part
-    return Row(name, test, line.path("ref"), display, floor, group or None, bitrate, start, duration)
+    try:
+        shots = read_shots(Path(line.path("shots"))) if "shots" in cells else None
+    except InputError as error:
+        raise line.fault(str(error)) from error
+    return Row(name, test, line.path("ref"), display, floor, group or None, bitrate, start, duration, shots)
 
 
 def read_manifest(path: Path, config: Config | None, warn: Warn) -> list[Row]:
     """Every row, or an error that lists what is wrong with them. Without `config`, any display is taken."""
-    rows, faults = [], []
+    rows, faults, read_shots = [], [], cache(read_shot_list)
     first_line: dict[str, int] = {}
     has_rates: dict[str, bool] = {}
     for line in read_spreadsheet(
-        path, ("test", "ref"), ("name", "display", "min_jod", "group", "bitrate", "start", "duration"), warn
+        path, ("test", "ref"), ("name", "display", "min_jod", "group", "bitrate", "start", "duration", "shots"), warn
     ):
         try:
-            row = _row(line, config)
+            row = _row(line, config, read_shots)
             if first_line.setdefault(row.name, line.number) != line.number:
                 raise line.fault(
                     f"duplicate name {row.name!r}, as on line {first_line[row.name]}; give each row its own `name`"

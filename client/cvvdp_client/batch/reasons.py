@@ -15,6 +15,8 @@ class Cause(Enum):
     MISSING = auto()
     BELOW_FLOOR = auto()  # the JOD, the floor
     BAD_SECOND = auto()  # its start, its JOD, the floor
+    BAD_SHOT = auto()  # its place among the shots, the shot, the floor
+    NO_SHOTS = auto()
     DROP = auto()  # the drop, the limit
     RUNG_LEFT = auto()  # its name
     FEW_RUNGS = auto()  # the least number, the number now, the number in the baseline

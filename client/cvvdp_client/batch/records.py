@@ -81,6 +81,7 @@ is_measurement = _object(
     metrics=lambda value: isinstance(value, dict) and all(map(_maybe(_number), value.values())),
     test_seconds=_maybe(_positive),
     test_sha256=_text,
+    shots=_list(_object(dict.fromkeys(("frame", "time", "frames", "jod"), _number))),
 )
 _is_error = _object({"message": _text, "exit_code": lambda code: type(code) is int and code in (2, 3)})
 _is_row = _object(
@@ -109,12 +110,18 @@ def load(path: Path, stale: bool = False) -> Results:
     schema, pairs = results.get("schema"), results.get("pairs")
     if isinstance(schema, int) and schema > SCHEMA:
         raise InputError(f"{path} has schema {schema}, from a newer release; upgrade cvvdp-client")
+    if results.get("estimate"):
+        raise InputError(
+            f"{path} is an estimate, which can miss a brief fault; score it whole with `cvvdp-client batch`"
+        )
     if schema != SCHEMA or not isinstance(pairs, list):
         raise InputError(f"{path} is not a results file of `cvvdp-client batch`")
     if not _has_head(results):
         raise InputError(f"{path} is damaged: its shard or gate is malformed")
     seen = set()
     for index, pair in enumerate(pairs):
+        if isinstance(pair, dict) and pair.get("estimate"):
+            raise InputError(f"pair {index + 1} of {path} is an estimate, which can miss a brief fault; score it whole")
         if not _is_record(pair):
             raise InputError(f"{path} is damaged: pair {index + 1} lacks a field or has one of the wrong type")
         if pair["name"] in seen:

@@ -15,11 +15,14 @@ from cvvdp_client.engines import Setup
 from cvvdp_client.errors import EngineError, InputError, describe, exit_code, release
 from cvvdp_client.options import Options
 from cvvdp_client.result import Result
-from cvvdp_client.scoring.breakdown import FrameTable
+from cvvdp_client.scoring.breakdown import SHOT, FrameTable
+from cvvdp_client.scoring.chunks import Cache
 from cvvdp_client.scoring.metrics import METRICS, REVISION
 from cvvdp_client.scoring.observer import Observer
 from cvvdp_client.scoring.run import Run
 from cvvdp_client.scoring.session import Session, shares_references
+from cvvdp_client.shot_lists import ShotList
+from cvvdp_client.sources.contents import Content, Contents, digest, with_names, without_names
 from cvvdp_client.system import resources, threads
 from cvvdp_core.limits import whole_number
 
@@ -30,6 +33,7 @@ _KEPT = (
     "jod", "frames", "fps", "display", "engine", "shift", "warnings", "worst_second", "report_line", "diagnostic",
     "metrics",
 )  # fmt: skip
+_OF_SHOTS = ("shots", "shots_from")
 
 
 class Extras(NamedTuple):
@@ -38,9 +42,14 @@ class Extras(NamedTuple):
     metrics: Sequence[str] = ()
     on_frames: Callable[[Row, FrameTable], None] | None = None  # takes each pair's table of frames
 
-    def are_in(self, measurement: Record) -> bool:
-        has_metrics = measurement.get("metrics", {}).keys() >= set(self.metrics)
-        return has_metrics and (not self.on_frames or measurement.get("per_frame", {}).keys() >= {"jod", *self.metrics})
+    def are_in(self, measurement: Record, shots: str | None) -> bool:
+        """`shots` says where the cuts are to come from."""
+        if not measurement.get("metrics", {}).keys() >= set(self.metrics):
+            return False
+        if shots and not (measurement.get("shots") and measurement.get("shots_from") == shots):
+            return False
+        columns = {"jod", *self.metrics, *[SHOT] * bool(shots)}
+        return not self.on_frames or measurement.get("per_frame", {}).keys() >= columns
 
 
 class Capacity(NamedTuple):
@@ -65,8 +74,8 @@ class _Task(NamedTuple):
     """A row, with what is known before it is scored."""
 
     row: Row
-    test: identity.Content
-    ref: identity.Content
+    test: Content
+    ref: Content
     key: str
     stored: Record | None
     run: Run
@@ -77,7 +86,7 @@ def _with_one_reference(rows: Sequence[Row], most: int) -> list[list[Row]]:
     lists: list[list[Row]] = []
     latest: dict[tuple[object, ...], list[Row]] = {}
     for row in rows:
-        if not 0 < len(latest.get(key := (row.ref, row.display, row.start, row.duration), [])) < most:
+        if not 0 < len(latest.get(key := (row.ref, row.display, row.start, row.duration, row.shots), [])) < most:
             lists.append([])
             latest[key] = lists[-1]
         latest[key].append(row)
@@ -91,7 +100,7 @@ class Runner:
         self,
         setup: Setup,
         settings: Settings,
-        contents: identity.Contents,
+        contents: Contents,
         store: Store,
         capacity: Capacity,
         extras: Extras,
@@ -99,6 +108,7 @@ class Runner:
         self._extras = extras
         self._setup, self._settings, self._contents, self._store = setup, settings, contents, store
         self._capacity = capacity
+        self._chunks = Cache(store.cache, lambda name: contents.of(name).sha256, False) if store.cache else None
         self._opened: Session | None = None
         self._lock = threading.Lock()
         self._stopped = False
@@ -124,6 +134,10 @@ class Runner:
         """Outside the cache and the records."""
         return self._session().run(Run(row.test, observers), row.ref, self._settings.options_for(row))
 
+    def _shots_from(self, row: Row) -> str | None:
+        shots = self._settings.options_for(row).shots
+        return digest([shots.frames, shots.times, shots.length]) if isinstance(shots, ShotList) else shots and "scdet"
+
     def _look_up(self, row: Row) -> _Task:
         test, ref = self._contents.of(row.test), self._contents.of(row.ref)
         key = identity.key(self._settings, row, test, ref)
@@ -133,7 +147,7 @@ class Runner:
             ref,
             key,
             self._store.get(key),
-            Run(row.test, on_progress=self._check_stop),
+            Run(row.test, on_progress=self._check_stop, cache=self._chunks),
         )
 
     def _outcomes(self, tasks: Sequence[_Task]) -> Iterator[Result | Exception]:
@@ -170,24 +184,31 @@ class Runner:
         }
         if self._extras.on_frames:
             measurement["per_frame"] = breakdown.frame_table()
+        if shots := self._shots_from(row):
+            measurement |= {"shots": summary["shots"], "shots_from": shots}
         if stored:  # an earlier run's metrics stay, or two jobs that share a cache would keep replacing each other's
             measurement["metrics"] = stored.get("metrics", {}) | measurement["metrics"]
-            if table := stored.get("per_frame", {}) | measurement.get("per_frame", {}):
+            measurement = {name: stored[name] for name in _OF_SHOTS if name in stored} | measurement
+            earlier = {
+                name: column for name, column in stored.get("per_frame", {}).items() if not (shots and name == SHOT)
+            }
+            if table := earlier | measurement.get("per_frame", {}):
                 measurement["per_frame"] = table
-        # The same pictures may come back under other names.
-        names = sorted(((row.test, "<test>"), (row.ref, "<reference>")), key=lambda pair: -len(pair[0]))
-        for name, placeholder in names:
-            measurement["warnings"] = [text.replace(name, placeholder) for text in measurement["warnings"]]
+        measurement["warnings"] = without_names(measurement["warnings"], row.test, row.ref)
         self._store.put(key, measurement)
+        if run.chunks:
+            run.chunks.discard()
         return measurement
 
     def _as_asked(self, row: Row, measurement: Record) -> Record:
         """Without what only other runs wanted, so that a result does not depend on the cache."""
-        metrics, on_frames = self._extras
+        (metrics, on_frames), has_shots = self._extras, bool(self._shots_from(row))
         if on_frames:
             table = measurement["per_frame"]
-            on_frames(row, {name: table[name] for name in [*(name for name in table if name not in METRICS), *metrics]})
-        rest = {name: value for name, value in measurement.items() if name != "per_frame"}
+            names = [*(name for name in table if name not in (*METRICS, SHOT)), *metrics, *[SHOT] * has_shots]
+            on_frames(row, {name: table[name] for name in names})
+        dropped = ("per_frame", *(() if has_shots else _OF_SHOTS))
+        rest = {name: value for name, value in measurement.items() if name not in dropped}
         return rest | {"metrics": {name: measurement["metrics"][name] for name in metrics}}
 
     def _record(self, row: Row, measure: Callable[[], Record]) -> Record:
@@ -198,9 +219,7 @@ class Runner:
         head = _head(row)
         if not row.bitrate and (row.group or measurement.get("video_bytes")):
             head["bitrate"] = bitrates.of_video(measurement)
-        warnings = [
-            str(text).replace("<test>", row.test).replace("<reference>", row.ref) for text in measurement["warnings"]
-        ]
+        warnings = with_names(measurement["warnings"], row.test, row.ref)
         head["error"] = None
         return head | measurement | head | {"warnings": warnings}  # the row comes first, and no entry overrides it
 
@@ -213,7 +232,7 @@ class Runner:
             except Exception as error:
                 record = _failed(row, error)
             else:
-                if task.stored is None or not self._extras.are_in(task.stored):
+                if task.stored is None or not self._extras.are_in(task.stored, self._shots_from(row)):
                     tasks.append(task)
                     continue
                 with self._lock:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from cvvdp_client.batch.manifest import Row
+from cvvdp_client.errors import InputError
 from cvvdp_client.options import Options
 from cvvdp_client.resolving.display import HDR_DISPLAYS, adjusted
 from cvvdp_client.result import viewing_conditions
@@ -18,6 +19,8 @@ _BESIDE_THE_DISPLAY = ("reading", "arrays", "pairing", "part")
 
 class Settings:
     def __init__(self, options: Options, warn: Warn) -> None:
+        if options.sample:
+            raise InputError("an estimate can miss a brief fault, so a batch and its gate refuse --sample")
         self.config = Config(options.config_paths, warn)
         self._chosen = self.config.display(options.display) if isinstance(options.display, Mapping) else options.display
         self.options = replace(options, config_paths=self.config.paths)
@@ -28,7 +31,11 @@ class Settings:
             self.display(self._chosen)
 
     def options_for(self, row: Row) -> Options:
-        own = {name: value for name in ("display", "start", "duration") if (value := getattr(row, name)) is not None}
+        own = {
+            name: value
+            for name in ("display", "start", "duration", "shots")
+            if (value := getattr(row, name)) is not None
+        }
         return replace(self.options, **own) if own else self.options
 
     def reading(self, row: Row) -> dict[str, Any]:

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from cvvdp_client.batch import records
-from cvvdp_client.batch.identity import REVISION, Contents, digest, sources
 from cvvdp_client.batch.manifest import Row, portable_name, read_manifest
 from cvvdp_client.batch.records import Record, Results
 from cvvdp_client.batch.settings import Settings
 from cvvdp_client.errors import InputError
+from cvvdp_client.result import REVISION
+from cvvdp_client.sources.contents import Contents, digest, files_behind
 from cvvdp_client.system import outputs
 from cvvdp_core.calibration import METRIC_VERSION
 from cvvdp_core.config import Config, ConfigFiles
@@ -40,11 +41,13 @@ def _rows_digest(rows: Iterable[Row], manifest: Path | None) -> str:
             test=portable_name(row.test, folder),
             ref=portable_name(row.ref, folder),
             display=row.display and row.display.lower(),
+            shots=row.shots and replace(row.shots, name=""),
         )
         for row in rows
     )
-    # A row without a part has the digest that it had before rows could have one.
-    return digest({row.name: astuple(row)[: -2 if row.start is row.duration is None else None] for row in portable})
+    # A row without a part or shots has the digest that it had before rows could have them.
+    cells = {row.name: astuple(row) for row in portable}
+    return digest({name: row if any(row[-3:]) else row[:-3] for name, row in cells.items()})
 
 
 def _definitions(config: Config, displays: Iterable[str]) -> str:
@@ -106,7 +109,7 @@ def _differs(name: str, sha256: str | None, contents: Contents) -> bool:
     try:
         if sha256 is None or contents.of(name).sha256 == sha256:
             return False
-        with sources(name)[0].open("rb") as file:
+        with files_behind(name)[0].open("rb") as file:
             return file.read(len(_LFS_POINTER)) != _LFS_POINTER
     except (InputError, OSError):
         return os.path.lexists(name)  # such as the empty file that a failed encoder leaves

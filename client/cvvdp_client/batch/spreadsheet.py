@@ -1,6 +1,5 @@
 """Reads a CSV file of pairs as spreadsheets and people save it. No line that could be a pair is passed over."""
 
-import codecs
 import csv
 import io
 import math
@@ -14,36 +13,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cvvdp_client.errors import InputError
-from cvvdp_core.documents import read_bytes
+from cvvdp_client.system.texts import read_text
 from cvvdp_core.errors import Warn
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _DELIMITERS = ",;\t|"
 _SPACE = " \t\r\n\xa0\u202f\u3000\u200b\ufeff"
 _MEGABYTES = 20  # some 100,000 rows
+_HARMLESS = {"shots"}  # a column such as `shot` is the user's own
 _PATHS = ("test", "ref")
 _SUFFIX = re.compile(r"\.([a-z][a-z0-9]{1,4}|26[456]|3gp)$", re.IGNORECASE)
-
-
-def _decode(path: Path, warn: Warn) -> str:
-    raw = read_bytes(path, _MEGABYTES)
-    if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook; save it as CSV")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw[:200].count(0) > len(raw[:200]) // 8:
-        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8-sig":
-            raise InputError(f"{path} is not text: {error.reason}") from error
-    warn(f"{path} is not UTF-8, so it is read as Windows-1252; save it as UTF-8 if names come out wrong")
-    return raw.decode("cp1252", "replace")
 
 
 def _locate(source: Path, text: str) -> str:
@@ -157,7 +135,7 @@ def _check_header(path: Path, header: list[str], known: Sequence[str], warn: War
     for name in dict.fromkeys(header):
         if name and name not in known:
             # A misspelt min_jod would switch a gate off in silence.
-            if near := get_close_matches(name, absent, n=1, cutoff=0.75):
+            if near := get_close_matches(name, absent - _HARMLESS, n=1, cutoff=0.75):
                 raise InputError(f"{path} has an unknown column {name!r}; did you mean {near[0]!r}?")
             warn(f"{path}: the column {name!r} is ignored")
 
@@ -181,7 +159,7 @@ def _holds_row(source: Path, cell: str, delimiter: str) -> bool:
 
 def read_spreadsheet(path: Path, required: Sequence[str], optional: Sequence[str], warn: Warn) -> list[Line]:
     """The rows under the first line that names the `required` columns. `reference` is a name for `ref`."""
-    delimiter, records, start = _find_header(path, _decode(path, warn).rstrip("\x1a"), required)
+    delimiter, records, start = _find_header(path, read_text(path, _MEGABYTES, warn).rstrip("\x1a"), required)
     header, known = [_column(cell) for cell in records[start].cells], [*required, *optional]
     _check_header(path, header, known, warn)
     width = max(index for index, name in enumerate(header) if name) + 1

@@ -45,7 +45,7 @@ def journal_path(out: Path | None) -> Path | None:
 
 class Store:
     def __init__(self, journal: Path | None, cache: Path | None, warn: Warn) -> None:
-        self._journal, self._cache, self._warn = journal, cache, warn
+        self._journal, self.cache, self._warn = journal, cache, warn
         self._lock = threading.Lock()
         try:
             if cache:
@@ -59,7 +59,7 @@ class Store:
             self._journal = None
 
     def _cached(self, key: str) -> Path | None:
-        return self._cache and self._cache / key[:2] / f"{key}.json"
+        return self.cache and self.cache / key[:2] / f"{key}.json"
 
     def get(self, key: str) -> Record | None:
         if key not in self._resumed and (path := self._cached(key)):

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from cvvdp_client.batch import conditions, manifest, records, shards
 from cvvdp_client.batch.gate import Verdict, judge
-from cvvdp_client.batch.identity import Contents, sources
 from cvvdp_client.batch.manifest import Row
 from cvvdp_client.batch.runner import Capacity, Extras, Runner
 from cvvdp_client.batch.settings import Settings
@@ -19,6 +18,8 @@ from cvvdp_client.reports import wording
 from cvvdp_client.reports.frames import frames_text
 from cvvdp_client.scoring.breakdown import FrameTable
 from cvvdp_client.scoring.metrics import other_metrics
+from cvvdp_client.shot_lists import ShotList
+from cvvdp_client.sources.contents import Contents, files_behind
 from cvvdp_client.system import outputs
 from cvvdp_core.config import Config
 
@@ -32,7 +33,7 @@ def configure(parser: flags.Parser) -> None:
         nargs="?",
         type=Path,
         metavar="MANIFEST",
-        help="CSV: test, ref, and perhaps name, display, min_jod, group, bitrate, start, duration",
+        help="CSV: test, ref, and perhaps name, display, min_jod, group, bitrate, start, duration, shots",
     )
     add("-t", "--test", nargs="+", action="extend", metavar="GLOB", help="test files, in place of a manifest")
     add("-r", "--ref", nargs="+", action="extend", metavar="FILE", help="one reference, or one for each test")
@@ -44,11 +45,12 @@ def configure(parser: flags.Parser) -> None:
     )
     group = parser.add_argument_group("throughput")
     add = group.add_argument
-    add("--cache", type=Path, metavar="DIR", help="reuse scores of the same contents, settings and model")
+    add("--cache", type=Path, metavar="DIR", help="reuse scores and chunks of the same contents, settings and model")
     add("--shard", metavar="I/N", help="score only part I of N, counting from 1")
     add("--jobs", type=int, metavar="N", help="references at a time (default: one a core, or two a server)")
     flags.add_memory(group)
     flags.add_scoring(parser)
+    flags.add_long_titles(parser, lambda args: bool(args.manifest or args.test))
     flags.add_engine(parser)
 
 
@@ -63,7 +65,7 @@ def _rows(args: argparse.Namespace, config: Config) -> list[Row]:
 def _check_ahead(rows: Sequence[Row], baseline: list[records.Record], settings: Settings, contents: Contents) -> None:
     """Say now what will go wrong later. A file that is absent spoils only its own pair; a wrong baseline, the run."""
     before = {record["name"]: record for record in baseline if not record.get("error")}
-    check, content = cache(sources), cache(contents.of)  # many rows may share a reference of many frames
+    check, content = cache(files_behind), cache(contents.of)  # many rows may share a reference of many frames
     for row in rows:
         mismatch = None
         try:
@@ -99,13 +101,15 @@ def _evidence(runner: Runner, rows: Sequence[Row], verdict: Verdict) -> dict[str
 
 
 def run(args: argparse.Namespace) -> int:
+    args.shots = args.shots or args.min_shot_jod is not None
     options, setup, warn = flags.read_options(args), flags.read_setup(args), cache(console.warn)
     capacity, metrics = Capacity.of(setup, args.jobs, args.memory), other_metrics(args.metric)
-    settings, contents, journal = Settings(options, warn), Contents(), journal_path(args.out)
+    settings, contents, journal = Settings(options, warn), Contents(args.cache), journal_path(args.out)
     every = _rows(args, settings.config)
     rows, shard = (every, None) if args.shard is None else shards.split(args.shard, every, args.manifest, settings)
     pictures = {name for row in every for name in (row.test, row.ref)}
-    inputs = [args.manifest, *pictures, *settings.config.files, args.tls_ca, args.tls_cert, args.tls_key]
+    lists = {shots.name for shots in (options.shots, *(row.shots for row in every)) if isinstance(shots, ShotList)}
+    inputs = [args.manifest, *pictures, *lists, *settings.config.files, args.tls_ca, args.tls_cert, args.tls_key]
     tables = naming.in_folder([row.name for row in every], args.per_frame, ".csv") if args.per_frame else {}
     limits, baseline = gating.prepare(args, inputs, [journal, *tables.values()])
     _check_ahead(rows, baseline or [], settings, contents)
@@ -121,7 +125,7 @@ def run(args: argparse.Namespace) -> int:
         progress(len(finished), len(rows))
 
     def write_frames(row: Row, table: FrameTable) -> None:
-        outputs.write(tables[row.name], frames_text(table, tables[row.name]), sync=False)
+        outputs.write(tables[row.name], frames_text([table], tables[row.name]), sync=False)
 
     extras = Extras(metrics, write_frames if tables else None)
     with closing(Runner(setup, settings, contents, store, capacity, extras)) as runner:

@@ -1,11 +1,18 @@
 """Progress, warnings and errors, all on stderr."""
 
+import math
 import sys
+import time
 import traceback
+from collections.abc import Callable
 from typing import Any, Self
 
 from cvvdp_client.errors import describe, exit_code, release
 from cvvdp_client.reports.text import printable
+
+_WITH_TOTAL = "{percentage:3.0f}%|{bar}| {n}/{total}, {rate_fmt}, {remaining} left{postfix}"
+_WITHOUT_TOTAL = "{n} {unit}s in {elapsed}, {rate_fmt}{postfix}"
+_NOTE_EVERY = 0.5  # seconds
 
 
 def say(text: str) -> None:
@@ -39,12 +46,27 @@ class Progress:
     def __enter__(self) -> Self:
         return self
 
-    def __call__(self, done: int, total: int | None) -> None:
+    def __call__(self, done: int, total: int | None, note: Callable[[], str] = str) -> None:
+        """`note` gives the text that ends the line."""
         if self._shown and total != 1:
             if self._bar is None:
                 from tqdm import tqdm
 
-                self._bar = tqdm(total=total, unit=self._unit, leave=False, dynamic_ncols=True)
+                self._bar = tqdm(
+                    total=total,
+                    initial=done - 1,
+                    unit=self._unit,
+                    leave=False,
+                    dynamic_ncols=True,
+                    smoothing=0.02,
+                    bar_format=_WITH_TOTAL if total else _WITHOUT_TOTAL,
+                )
+                self._noted = -math.inf
+            if self._bar.total and done > self._bar.total:  # it was a guess
+                self._bar.total = done
+            if (now := time.monotonic()) > self._noted + _NOTE_EVERY:
+                self._bar.set_postfix_str(note(), refresh=False)
+                self._noted = now
             self._bar.update(done - self._bar.n)
 
     def __exit__(self, *_: object) -> None:

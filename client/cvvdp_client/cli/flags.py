@@ -41,6 +41,7 @@ class Parser(argparse.ArgumentParser):
         self.register("action", None, _LastWins)
         self.given: dict[str, object] = {}
         self._loose: dict[str, tuple[argparse.Action, Callable[[str], bool]]] = {}
+        self._yielding: tuple[argparse.Action, Callable[[argparse.Namespace], bool]] | None = None
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
@@ -49,7 +50,19 @@ class Parser(argparse.ArgumentParser):
         """`takes` tells the flag's values from what follows them."""
         self._loose |= dict.fromkeys(action.option_strings, (action, takes))
 
+    def yield_value(self, action: argparse.Action, has_files: Callable[[argparse.Namespace], bool]) -> None:
+        """The flag's optional value is a file. It is one of the command's own, if the command would lack it."""
+        self._yielding = action, has_files
+
     def read(self, words: list[str]) -> argparse.Namespace:
+        args = self._read(words)
+        if self._yielding and isinstance(getattr(args, self._yielding[0].dest), str) and not self._yielding[1](args):
+            self.loosen(self._yielding[0], lambda _: False)
+            self.given.clear()
+            return self._read(words)
+        return args
+
+    def _read(self, words: list[str]) -> argparse.Namespace:
         files: list[str] = []
         if "--" in words:
             words, files = words[: words.index("--")], words[words.index("--") + 1 :]
@@ -67,7 +80,8 @@ class Parser(argparse.ArgumentParser):
                     result.append("--end-of-values")
                     current = ""
             result.append(word)
-        self.add_argument("--end-of-values", action="store_true", help=argparse.SUPPRESS)
+        if "--end-of-values" not in self._option_string_actions:
+            self.add_argument("--end-of-values", action="store_true", help=argparse.SUPPRESS)
         return self.parse_intermixed_args([*result, *(["--end-of-values", *files] if files else [])])
 
 
@@ -78,7 +92,7 @@ def _optional_value(entry: Option) -> Callable[[str], bool] | None:
         return lambda word: word.lower().endswith(".json") or Path(word).is_dir()
     if entry.bare and "choices" in keywords:
         return lambda word: word.isalpha() and not os.path.lexists(word)
-    return is_number if entry.bare else None
+    return is_number if entry.bare and "type" in keywords else None
 
 
 def add_option(parser: Parser, group: Any, name: str, entry: Option) -> None:
@@ -100,6 +114,12 @@ def add_group(parser: Parser, table: Any, title: str) -> Any:
 def add_scoring(parser: Parser) -> None:
     for title in ("display", "reading", "pairing", "part"):
         add_group(parser, Options, title)
+
+
+def add_long_titles(parser: Parser, has_files: Callable[[argparse.Namespace], bool]) -> Any:
+    group = add_group(parser, Options, "long titles")
+    parser.yield_value(next(action for action in group._group_actions if action.dest == "shots"), has_files)
+    return group
 
 
 def add_engine(parser: Parser) -> Any:

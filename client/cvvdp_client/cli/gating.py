@@ -30,6 +30,7 @@ def configure(parser: flags.Parser, baseline: bool = True) -> None:
         help="fail a pair below this, unless its row has its own min_jod",
     )
     add("--min-window-jod", type=finite_number, metavar="JOD", help="fail a pair whose worst second is below this")
+    add("--min-shot-jod", type=finite_number, metavar="JOD", help="fail a pair whose worst shot is below this")
     add(
         "--max-bd-rate",
         type=finite_number,

@@ -1,11 +1,12 @@
 """The files that `score` can write about each pair. `FILES` is the table from which their flags and names follow."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cvvdp_client.cli import flags
+from cvvdp_client.errors import InputError, flag
 from cvvdp_client.option_table import finite_number
 from cvvdp_client.reports import reference
 from cvvdp_client.reports.frames import frames_text
@@ -16,7 +17,8 @@ if TYPE_CHECKING:
     from cvvdp_client.visuals.worst import WorstFrames
 
 _DUMPS = {"temporal": "temp_channels", "lpyr": "lpyr", "difference": "diff"}  # and the reference's file names
-Contents = dict[Path, str | bytes]
+Contents = dict[Path, str | bytes | Iterator[str]]
+STDOUT = Path("-")
 
 
 class PairFiles:
@@ -24,11 +26,14 @@ class PairFiles:
 
     def __init__(self, args: argparse.Namespace, stem: Path, is_one_of_several: bool) -> None:
         self.stem, self._is_one_of_several = stem, is_one_of_several
-        self._asked = [
-            (FILES[name], value) for name in FILES if (value := getattr(args, name)) not in (None, False, "none")
-        ]
+        asked = {name: value for name in FILES if (value := getattr(args, name)) not in (None, False, "none")}
+        for name in asked if args.sample else ():
+            if not FILES[name].takes_estimate:
+                raise InputError(f"{flag(name)} needs every frame, so it cannot go with --sample")
+        self._asked = [(FILES[name], value) for name, value in asked.items() if (name, value) != ("per_frame", STDOUT)]
         self._writers: list[Any] = []
         self.worst: WorstFrames | None = None
+        self.revisits = False
 
     @property
     def words(self) -> list[str]:
@@ -44,13 +49,15 @@ class PairFiles:
         """With several pairs, each gets a file of its own."""
         return path.with_stem(f"{path.stem}_{self.stem.name}") if self._is_one_of_several else path
 
-    def observers(self) -> list[Observer]:
+    def observers(self, may_skip_frames: bool) -> list[Observer]:
+        """If the run may skip frames, the worst ones are left to be revisited."""
         self._writers = [kind.writer(value, self.stem) for kind, value in self._asked if kind.writer]
         if any(kind.needs_worst for kind, _ in self._asked):
             from cvvdp_client.visuals.worst import WorstFrames
 
             self.worst = WorstFrames()
-        return [*self._writers, *filter(None, [self.worst])]
+        self.revisits = bool(self.worst and may_skip_frames and not self._writers)
+        return [*self._writers, *filter(None, [None if self.revisits else self.worst])]
 
     def contents(self, result: Result) -> Contents:
         """The files that are still to be written once the pair is scored."""
@@ -74,10 +81,11 @@ class _Kind(NamedTuple):
     writer: Callable[[Any, Path], Observer] | None = None
     contents: Callable[[Any, PairFiles, Result], Contents] | None = None
     needs_worst: bool = False
+    takes_estimate: bool = False
 
 
 def _table(path: Path, files: PairFiles, result: Result) -> Contents:
-    return {files.own(path): frames_text(result._breakdown.frame_table(), path)}
+    return {files.own(path): frames_text(result._breakdown.frame_tables(), path)}
 
 
 def _stills(folder: Path, files: PairFiles, result: Result) -> Contents:
@@ -125,9 +133,18 @@ def _light(_: bool, stem: Path) -> Observer:
 
 _FILE, _FOLDER, _SWITCH = {"type": Path, "metavar": "FILE"}, {"type": Path, "metavar": "DIR"}, {"action": "store_true"}
 FILES = {
-    "per_frame": _Kind("write a row for each frame, as CSV or, by its name, JSON", _FILE, contents=_table),
+    "per_frame": _Kind(
+        "write a row for each frame, as CSV or, by its name, JSON; - prints each as it is scored",
+        _FILE,
+        contents=_table,
+        takes_estimate=True,
+    ),
     "worst_frames": _Kind(
-        "write the worst frames and their heat maps as PNG", _FOLDER, contents=_stills, needs_worst=True
+        "write the worst frames and their heat maps as PNG",
+        _FOLDER,
+        contents=_stills,
+        needs_worst=True,
+        takes_estimate=True,
     ),
     "features": _Kind("write <test>_fmap.json", _SWITCH, "-x", words=lambda _: ["fmap"], contents=_features),
     "distogram": _Kind(
@@ -138,7 +155,7 @@ FILES = {
         words=lambda _: ["distogram"],
         contents=_distogram,
     ),
-    "html": _Kind("write a self-contained page", _FILE, contents=_page, needs_worst=True),
+    "html": _Kind("write a self-contained page", _FILE, contents=_page, needs_worst=True, takes_estimate=True),
     "heatmap": _Kind(
         "write <test>_heatmap.png or .mp4",
         {"choices": ("none", "raw", "threshold", "supra-threshold")},

@@ -2,24 +2,31 @@
 
 import argparse
 import json
+import sys
 from collections import deque
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any
+from weakref import proxy
 
 from cvvdp_client.cli import console, flags, naming
-from cvvdp_client.cli.pair_files import FILES, PairFiles
+from cvvdp_client.cli.pair_files import FILES, STDOUT, PairFiles
 from cvvdp_client.errors import InputError, flag
 from cvvdp_client.options import Options
 from cvvdp_client.reports import reference, text
-from cvvdp_client.reports.diagnosis import diagnosis, from_frame
+from cvvdp_client.reports.diagnosis import diagnosis, extent, shot_text, worst_shots
+from cvvdp_client.reports.frames import LiveRows
 from cvvdp_client.result import Result
+from cvvdp_client.scoring.chunks import Cache
 from cvvdp_client.scoring.metrics import JOD, other_metrics
+from cvvdp_client.scoring.observer import Observer
 from cvvdp_client.scoring.run import Run
 from cvvdp_client.scoring.session import Session
+from cvvdp_client.sources.location import is_pipe
 from cvvdp_client.system import outputs, resources
 from cvvdp_core.config import Config
 
@@ -66,6 +73,8 @@ def configure(parser: flags.Parser) -> None:
     add("-v", "--verbose", "--count-frames", action="store_true", help=argparse.SUPPRESS)
     add("-i", "--interactive", "--ffmpeg-cc", action=_NotOffered, nargs=0, help=argparse.SUPPRESS)
     flags.add_scoring(parser)
+    group = flags.add_long_titles(parser, lambda args: bool(args.test or args.files[1:]))
+    group.add_argument("--cache", type=Path, metavar="DIR", help="keep finished chunks here, and resume from them")
     flags.add_memory(flags.add_engine(parser))
 
 
@@ -92,37 +101,59 @@ def _print(result: Result, args: argparse.Namespace) -> None:
     elif args.quiet:
         lines = [f"{values[name]:.4f}" for name in _metrics(args)]
     else:
-        length = f"{result.frames} frames at {result.fps:.5g} fps{from_frame(result)}" if result.fps else "image"
+        length = extent(result, "fps") if result.fps else "image"
+        shots, estimate = worst_shots(result), result.estimate
         lines = [
             f"test:      {result.test}",
             f"reference: {result.ref}",
             f"scored:    {result.width}x{result.height}, {length}; {result.engine} engine on {result.device}",
             f'report as: "{result.report_line}"',
             diagnosis(result),
-            *(reference.score_line(name, value) for name, value in values.items()),
+            *[f"The worst of {len(result.shots)} shots:"] * bool(shots),
+            *(f"  {shot.jod:.4f} JOD: {shot_text(index, shot)}" for index, shot in shots),
+            *(reference.score_line(name, value) + " (estimate)" * bool(estimate) for name, value in values.items()),
+            *([f"95% interval: {estimate.low:.4f} to {estimate.high:.4f} JOD"] if estimate else []),
         ]
-    print("\n".join(map(text.printable, lines)), flush=True)
+    is_taken = args.per_frame == STDOUT and not args.json  # the rows must stay a table
+    print("\n".join(map(text.printable, lines)), file=sys.stderr if is_taken else sys.stdout, flush=True)
+
+
+def _show_progress(progress: console.Progress, run: Run, quiet: bool, done: int, total: int | None) -> None:
+    if run.reused and done == run.reused + 1 and not quiet:
+        console.say(f"resuming {run.job.test.name} at frame {run.job.start}, with {run.reused} frames from the cache")
+    progress(done, total, lambda: f"{run.jod_so_far():.3f} JOD so far")
+
+
+def _score_part(
+    session: Session, pair: tuple[str, str], options: Options, start: float | None, duration: float | None, to: Observer
+) -> None:
+    session.run(Run(pair[0], [to]), pair[1], replace(options, start=start, duration=duration, sample=None, shots=None))
 
 
 def _outcomes(
     session: Session, pairs: list[tuple[str, str]], files: list[PairFiles], options: Options, args: argparse.Namespace
-) -> Iterator[tuple[str, PairFiles, Result | Exception]]:
+) -> Iterator[tuple[tuple[str, str], PairFiles, Result | Exception]]:
     """In the order of the pairs. Neighbours with one reference are scored together, but each warns in its own turn."""
     progress, metrics = console.Progress("frame", args.quiet), other_metrics(_metrics(args))
+    cache = Cache.of(args.cache) if args.cache else None
+
+    def run_of(pair: tuple[str, str], its_files: PairFiles, warnings: list[str]) -> Run:
+        observers = its_files.observers(bool(cache or options.sample) and not any(map(is_pipe, pair)))
+        rows = LiveRows(args.json) if args.per_frame == STDOUT else None
+        run = Run(pair[0], observers, warnings.append if pairs[1:] else console.warn, None, cache, rows)
+        run.on_progress = partial(_show_progress, progress, proxy(run), args.quiet)
+        return run
+
     for ref, neighbours in groupby(pairs, lambda pair: pair[1]):
-        waiting = deque((test, files.pop(), list[str]()) for test, _ in neighbours)
-        runs = (
-            Run(test, its_files.observers(), warnings.append if pairs[1:] else console.warn, progress)
-            for test, its_files, warnings in list(waiting)
-        )
-        outcomes = session.run_each(runs, ref, options, metrics)
+        waiting = deque((pair, files.pop(), list[str]()) for pair in neighbours)
+        outcomes = session.run_each((run_of(*each) for each in list(waiting)), ref, options, metrics)
         while waiting:
             with progress:
                 outcome = next(outcomes)
-            test, its_files, warnings = waiting.popleft()
+            pair, its_files, warnings = waiting.popleft()
             for warning in warnings:
                 console.warn(warning)
-            yield test, its_files, outcome
+            yield pair, its_files, outcome
 
 
 def _write(test: str, files: PairFiles, result: Result, inputs: list[Any], args: argparse.Namespace) -> None:
@@ -147,6 +178,12 @@ def run(args: argparse.Namespace) -> int:
     pairs, options, metrics = _pairs(args), flags.read_options(args), _metrics(args)
     if args.distogram is not None and args.distogram <= 0:
         raise InputError(f"--distogram must be above 0, not {args.distogram:g}")
+    if args.sample and args.result:
+        raise InputError("--result would store an estimate as a score, so it cannot go with --sample; use --json")
+    if args.per_frame == STDOUT and pairs[1:]:
+        raise InputError("--per-frame - takes one pair, since its rows do not say which they are of")
+    if args.per_frame == STDOUT and "xpsnr" in metrics:
+        raise InputError("xpsnr is of the plane that ends up worst, so --per-frame - cannot give it; xpsnr-y will do")
     args.dm_preview |= _LIGHT in args.metric
     config = Config(options.config_paths, console.warn)
     options = replace(options, config_paths=config.paths)
@@ -155,6 +192,7 @@ def run(args: argparse.Namespace) -> int:
     inputs: list[Any] = [
         *(name for pair in pairs for name in pair),
         *config.files,
+        args.shots if isinstance(args.shots, str) else None,
         args.tls_ca,
         args.tls_cert,
         args.tls_key,
@@ -166,13 +204,15 @@ def run(args: argparse.Namespace) -> int:
     results, status = [], 0
     with closing(Session(flags.read_setup(args), resources.allowance(args.memory))) as session:
         try:
-            for test, its_files, outcome in _outcomes(session, pairs, files, options, args):
+            for pair, its_files, outcome in _outcomes(session, pairs, files, options, args):
                 try:
                     if isinstance(outcome, Exception):
                         raise outcome
                     _print(outcome, args)
                     results.append(outcome)
-                    _write(test, its_files, outcome, inputs, args)
+                    if its_files.worst and its_files.revisits:
+                        its_files.worst.revisit(outcome, partial(_score_part, session, pair, options))
+                    _write(pair[0], its_files, outcome, inputs, args)
                 except InputError as error:
                     status = console.fail(error, args.debug)
                     if error is outcome and args.quiet and not args.json and pairs[1:]:

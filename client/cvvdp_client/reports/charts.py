@@ -12,13 +12,13 @@ import numpy as np
 from cvvdp_client.batch.rungs import Rung, curve
 from cvvdp_client.reports.markup import escape, picture
 from cvvdp_client.reports.table import kilobits
-from cvvdp_client.result import Result
+from cvvdp_client.result import Moment, Result
 from cvvdp_client.visuals import distogram
 from cvvdp_client.visuals.encoding import image_bytes
 from cvvdp_core.calibration import CHANNELS
 
 _STEPS = 10**6, 10**4  # of a line's coordinates, across and down: enough to tell any frame, and its JOD
-_MOST_TICKS = 7
+_MOST_TICKS, _MOST_SHOTS = 7, 5000
 _COLOURS = 8  # in page.css
 # One for each resolution, from the largest down: a disc, a square, a triangle, a diamond, and a triangle on its tip.
 _SHAPES = (
@@ -32,6 +32,8 @@ _COLUMNS = 250  # of a distogram, so that each has a pixel on a phone
 
 
 class _Axis:
+    unit, per_unit = "", 1  # in which the ticks are written
+
     def __init__(self, values: Sequence[float], least: float, log: bool = False, margin: float = 0.04) -> None:
         self._warp = math.log10 if log else float
         low, high = self._warp(min(values)), self._warp(max(values))
@@ -57,8 +59,17 @@ class _Axis:
         return (self._warp(value) - self.low) / (self.high - self.low)
 
 
+def _time_axis(seconds: Sequence[float], least: float) -> _Axis:
+    axis = _Axis(seconds, least, margin=0)
+    axis.unit = "s"
+    if axis.high - axis.low > 600:
+        axis.unit, axis.per_unit = "min", 60
+        axis.ticks = [60 * tick for tick in _Axis([axis.low / 60, axis.high / 60], 0, margin=0).ticks]
+    return axis
+
+
 def _x_ticks(x: _Axis) -> str:
-    return "".join(f'<text x="{x.share(t):.2%}" y="100%" dy="17">{t:g}</text>' for t in x.ticks)
+    return "".join(f'<text x="{x.share(t):.2%}" y="100%" dy="17">{t / x.per_unit:g}</text>' for t in x.ticks)
 
 
 def _grid(x: _Axis, y: _Axis) -> str:
@@ -105,14 +116,35 @@ def _figure(kind: str, drawing: str, keys: Sequence[str], x_label: str, y_label:
     )
 
 
-def timeline(lines: Sequence[tuple[str, Sequence[Sequence[float]]]], fps: float) -> str:
+def _shot_bars(shots: Sequence[Moment], fps: float, x: _Axis, y: _Axis) -> str:
+    """A bar at each shot's JOD. Of more shots than can be seen, each stretch shows its worst."""
+    (across, down), by_stretch = _STEPS, dict[int, tuple[int, Moment]]()
+    for index, shot in sorted(enumerate(shots), key=lambda each: each[1].jod):
+        by_stretch.setdefault(index * _MOST_SHOTS // max(len(shots), _MOST_SHOTS), (index, shot))
+    listed = [[index, shot.frame, shot.frames, round(shot.jod, 2)] for index, shot in by_stretch.values()]
+    bars = "".join(
+        f"M{max(x.share(shot.time), 0) * across:.0f} {(1 - y.share(shot.jod)) * down:.0f}"
+        f"H{min(x.share(shot.time + shot.frames / fps), 1) * across:.0f}"
+        for _, shot in by_stretch.values()
+    )
+    return (
+        f'<svg viewBox="0 0 {across} {down}" preserveAspectRatio="none">'
+        f'<path class="shots" d="{bars}" data-shots="{json.dumps(listed, separators=(",", ":"))}"/></svg>'
+    )
+
+
+def timeline(lines: Sequence[tuple[str, Sequence[Sequence[float]]]], fps: float, shots: Sequence[Moment] = ()) -> str:
     """Each line is a label and its [seconds, JOD]."""
     if not (points := [point for _, line in lines for point in line]):
         return ""
-    x, y = _Axis([p[0] for p in points], 1e-3, margin=0), _Axis([p[1] for p in points], 0.1)
-    keys = _line_keys(lines) if lines[1:] else []
+    x = _time_axis([p[0] for p in points], 1e-3)
+    y = _Axis([*(p[1] for p in points), *(shot.jod for shot in shots)], 0.1)
+    keys, drawing = _line_keys(lines) if lines[1:] else [], _grid(x, y) + _lines(lines, x, y)
+    if shots:
+        keys.append(_key('<path class="shots" d="M-9 0H9"/>', "JOD of each shot"))
+        drawing += _shot_bars(shots, fps, x, y)
     data = f'data-axes="{[x.low, x.high, y.high, y.low]}" data-fps="{escape(fps)}"'
-    return _figure("timeline", _grid(x, y) + _lines(lines, x, y), keys, "Time (s)", "JOD of each frame", data)
+    return _figure("timeline", drawing, keys, f"Time ({x.unit})", "JOD of each frame", data)
 
 
 def _area(size: str) -> float:
@@ -156,7 +188,7 @@ def distogram_panels(result: Result) -> str:
     colours = colormaps[distogram.COLOURS]
     values, firsts = distogram.columns(result._breakdown, _COLUMNS)
     top, bands = max(float(values.max()), 0.01), distogram.band_labels(result.frequencies)
-    x = _Axis([(result.first_frame + end) / (result.fps or 1) for end in (0, result.frames)], 0, margin=0)
+    x = _time_axis([(result.first_frame + end) / (result.fps or 1) for end in (0, result.frames)], 0)
     labels = "".join(f"<span>{label}</span>" for label in bands)
     panels = []
     for name, plane in zip(CHANNELS, values, strict=False):
@@ -172,5 +204,6 @@ def distogram_panels(result: Result) -> str:
         f'<figure class="chart distogram" data-frames="{firsts.tolist() if result.fps else ""}"><div class="keys">'
         f"{colour_scale(colours(np.linspace(0, 1, 9))[:, :3].tolist(), f'{top:.2g}')}</div>"
         f'<div class="panels">{"".join(panels)}</div><figcaption>'
-        f"{'Across: time (s). ' * bool(result.fps)}Down: spatial frequency (cycles per degree).</figcaption></figure>"
+        f"{f'Across: time ({x.unit}). ' * bool(result.fps)}"
+        "Down: spatial frequency (cycles per degree).</figcaption></figure>"
     )

@@ -61,8 +61,11 @@ function readTimeline(plot, x) {
     const point = nearest([...line.points], (each) => Math.abs(each.x / box.width - x));
     const place = { x: point.x / box.width, y: point.y / box.height }, time = left + place.x * (right - left);
     const value = `frame ${Math.round(time * fps)}, ${time.toFixed(2)} s: ${(top + place.y * (bottom - top)).toFixed(2)} JOD`;
-    return { ...place, text: line.dataset.label ? `${line.dataset.label}, ${value}` : value };
+    return { ...place, frame: Math.round(time * fps), text: line.dataset.label ? `${line.dataset.label}, ${value}` : value };
   });
+  const shots = JSON.parse(plot.querySelector(".shots")?.dataset.shots ?? "[]");
+  const shot = shots.find(([, first, frames]) => first <= found[0].frame && found[0].frame < first + frames);
+  if (shot) found.push({ text: `shot ${shot[0]}, from frame ${shot[1]}: ${shot[3].toFixed(2)} JOD` });
   return { ...found[0], text: found.map((each) => each.text).join("\n") };
 }
 

@@ -5,7 +5,7 @@ from statistics import NormalDist
 from PIL import Image
 
 from cvvdp_client.reports import charts, markup
-from cvvdp_client.reports.diagnosis import diagnosis, from_frame
+from cvvdp_client.reports.diagnosis import diagnosis, extent, shot_text, worst_shots
 from cvvdp_client.reports.text import timestamp
 from cvvdp_client.result import Result
 from cvvdp_client.scoring.breakdown import filter_delay
@@ -78,6 +78,11 @@ def evidence(result: Result, worst: WorstFrames, level: int = 2) -> str:
         f'<div class="stills">{"".join(_still(still, result.fps) for still in worst.stills(scale))}</div>'
         f'<p class="note">Heat map: {charts.colour_scale(colours, f"{top} JOD")}. '
         "It shows where to look, and is not calibrated pixel by pixel.</p>"
+    ) + ("" if result.estimate else _distogram(result, level))
+
+
+def _distogram(result: Result, level: int) -> str:
+    return (
         f'<h{level}>Distogram</h{level}><p class="note">The error of each band{" in each frame" * bool(result.fps)}. '
         f"Use it to compare cells. As in cvvdp, a cell is multiplied by the {len(result.features)} channels before it "
         f"is put on the JOD scale, and is not pooled, so it can far exceed the {10 - result.jod:.2f} JOD that the "
@@ -87,9 +92,12 @@ def evidence(result: Result, worst: WorstFrames, level: int = 2) -> str:
 
 def score_page(result: Result, worst: WorstFrames) -> str:
     viewing = result.viewing
-    length = f"{result.frames} frames at {result.fps:.5g} per second{from_frame(result)}" if result.fps else "one image"
+    length = extent(result, "per second") if result.fps else "one image"
+    score, shots = f"{result.jod:.2f} JOD", result.shots
+    if result.estimate:
+        score = f"An estimate of {score} ({result.estimate.low:.2f} to {result.estimate.high:.2f})"
     parts = [
-        f"<h1>{result.jod:.2f} JOD</h1><p>{_meaning(result.jod)}</p><p>{markup.escape(diagnosis(result))}</p>",
+        f"<h1>{score}</h1><p>{_meaning(result.jod)}</p><p>{markup.escape(diagnosis(result))}</p>",
         markup.facts(
             {"Test": result.test, "Reference": result.ref, "Content": f"{result.width}×{result.height}, {length}"}
             | {METRICS[name].label: f"{value:.4f} {METRICS[name].unit}" for name, value in result.metrics.items()}
@@ -100,9 +108,12 @@ def score_page(result: Result, worst: WorstFrames) -> str:
         low = ", ".join(f"{name[1:]}% are below {jod:.2f}" for name, jod in result.frame_jod_percentiles().items())
         parts += [
             '<h2>Quality over time</h2><p class="note">A diagnostic: the score is not the mean of this curve. ',
-            f"Of the frames, {low}.</p>",
-            charts.timeline([("", result._breakdown.timeline(1500))], result.fps),
+            f"Of the {'sampled ' * bool(result.estimate)}frames, {low}.</p>",
+            charts.timeline([("", result._breakdown.timeline(1500))], result.fps, shots),
         ]
+    if shots[1:]:
+        listed = (f"<li><b>{shot.jod:.2f} JOD</b>: {shot_text(at, shot)}</li>" for at, shot in worst_shots(result, 5))
+        parts.append(f"<h2>The worst of {len(shots)} shots</h2><ol>{''.join(listed)}</ol>")
     conditions = {
         "Display": f"{result.display} ({viewing['eotf']})",
         "Resolution": f"{viewing['pixels_per_degree']:.4g} pixels per degree",
@@ -110,4 +121,4 @@ def score_page(result: Result, worst: WorstFrames) -> str:
         "To quote": result.report_line,
     }
     parts += [evidence(result, worst), "<h2>Viewing conditions</h2>", markup.facts(conditions)]
-    return markup.page(f"{result.jod:.2f} JOD: {result.test}", "".join(parts))
+    return markup.page(f"{score}: {result.test}", "".join(parts))

@@ -78,7 +78,7 @@ def terminal(verdict: Verdict, brief: bool = False) -> str:
 
 def csv_table(verdict: Verdict) -> str:
     """A row for each pair; then one for each ladder that failed or is missing, and for each fault of the gate."""
-    numbers, metrics = table.COLUMNS, table.metric_columns(verdict.entries)
+    numbers, metrics = table.COLUMNS, table.asked_columns(verdict.entries)
     texts = ("test", "ref", "display", "group")
     of_ladder = {x.group: {"ladder_standing": x.standing, "bd_rate": x.bd_rate} for x in verdict.ladders}
     rows: list[dict[str, Any]] = [

@@ -43,12 +43,26 @@ COLUMNS = (
 )
 
 
-def metric_columns(entries: Sequence[Entry]) -> list[Column]:
+def _worst_shot(key: str, entry: Entry) -> float | None:
+    shots = (entry.now or {}).get("shots")
+    return min(shots, key=lambda shot: shot["jod"])[key] if shots else None
+
+
+_OF_SHOTS = (
+    Column("worst_shot_jod", "worst shot", partial(_worst_shot, "jod")),
+    Column("worst_shot_time", "from", partial(_worst_shot, "time"), timestamp),
+)
+
+
+def asked_columns(entries: Sequence[Entry]) -> list[Column]:
+    """Those that are there only if a run asked for them."""
+    has_shots = any((entry.now or {}).get("shots") for entry in entries)
     names = dict.fromkeys(name for entry in entries for name in (entry.now or {}).get("metrics", ()))
-    return [Column(name, heading(name), partial(_metric, name)) for name in names if name in METRICS]
+    metrics = [Column(name, heading(name), partial(_metric, name)) for name in names if name in METRICS]
+    return [*metrics, *_OF_SHOTS * has_shots]
 
 
 def used(entries: Sequence[Entry]) -> list[Column]:
     """The JOD, and the other columns that are not empty."""
     others = [column for column in COLUMNS[1:] if any(column.value(entry) is not None for entry in entries)]
-    return [COLUMNS[0], *others, *metric_columns(entries)]
+    return [COLUMNS[0], *others, *asked_columns(entries)]

@@ -11,12 +11,15 @@ from cvvdp_client.batch.ladders import LEAST_OVERLAP, LEAST_RATES, Ladder
 from cvvdp_client.batch.reasons import Cause, Reason, Standing
 from cvvdp_client.batch.rungs import dropped, suspects
 from cvvdp_client.errors import flag
+from cvvdp_client.reports.diagnosis import shot_text
 from cvvdp_client.reports.text import timestamp
+from cvvdp_client.result import Moment
 
 _SENTENCES = {
     Cause.ERROR: "{}",
     Cause.MISSING: "in the baseline, but missing now",
     Cause.BELOW_FLOOR: "{:.4f} JOD is below the floor of {:g}",
+    Cause.NO_SHOTS: "it has no shots for --min-shot-jod to judge; score it with --shots",
     Cause.DROP: "dropped by {:.4f} JOD, more than {:g}",
     Cause.RUNG_LEFT: "no BD-rate: its rung {} is now in another group, or in none",
     Cause.FEW_RUNGS: "BD-rate needs {} rates on both sides; this run has {} and the baseline {}",
@@ -76,6 +79,9 @@ def sentence(reason: Reason) -> str:
             return f"no BD-rate: a rung was scored with {_difference(mismatch, ' against ')}"
         case Reason(Cause.BAD_SECOND, (start, jod, floor)):
             return f"the second from {timestamp(start)} has {jod:.4f} JOD, below {floor:g}"
+        case Reason(Cause.BAD_SHOT, (index, shot, floor)):
+            named = shot_text(index, Moment(*(shot[name] for name in Moment._fields)))
+            return f"{named}, has {shot['jod']:.4f} JOD, below {floor:g}"
         case Reason(Cause.IDLE_LIMIT, (name,)):
             return f"{flag(name)} has nothing to judge: {_IDLE.get(name, 'no pair has a score')}"
         case Reason(Cause.DROPPED_LIMIT, (name,)):

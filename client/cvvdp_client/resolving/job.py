@@ -8,6 +8,7 @@ from typing import Any
 
 from cvvdp_client.pixels.colours import Colour
 from cvvdp_client.pixels.geometry import Window
+from cvvdp_client.shot_lists import ShotList
 from cvvdp_client.sources.facts import Facts
 from cvvdp_client.sources.rates import same_rate
 from cvvdp_core.calibration import Calibration
@@ -131,6 +132,7 @@ class Job:
     start: int = 0  # the range of the title that is scored
     stop: int | None = None
     is_image: bool = False  # a title of one frame is an image, as in the reference
+    shots: ShotList | bool = False  # True if they are to be found
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -159,6 +161,25 @@ class Job:
             replace(side, scaled=(*self.size, self.resize)) if side.name in names else side for side in self.sides
         )
         return replace(self, test=test, ref=ref) if names else self
+
+    def over(self, start: int, stop: int | None) -> "Job":
+        """The same for another range, with the Plan that has been made."""
+        job = replace(self, start=start, stop=stop)
+        vars(job).update({name: value for name, value in vars(self).items() if name in ("_plan", "_cuts")})
+        return job
+
+    @property
+    def listed_cuts(self) -> list[int]:
+        """The title's frames at which a shot of the list starts. The list counts the frames of the reference."""
+        if "_cuts" not in vars(self):
+            timing, (first, _, step) = self.timing, self.ref.selection
+            own = timing.own_rates[1] if timing.own_rates else self.ref.rate or timing.rate or Fraction(1)
+            scale = timing.rate / own if timing.own_rates and timing.rate else 1
+            listed = self.shots.cuts(own) if isinstance(self.shots, ShotList) else []
+            cuts = {math.ceil((cut * scale - first) / step) - max(-timing.shift, 0) for cut in listed}
+            vars(self)["_cuts"] = sorted(cut for cut in cuts if cut > 0)
+        found: list[int] = vars(self)["_cuts"]
+        return found
 
     def as_image(self) -> "Job":
         return self if self.is_image else replace(self, is_image=True)

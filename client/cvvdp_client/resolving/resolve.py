@@ -28,9 +28,11 @@ def resolve(test: Facts, ref: Facts, options: Options, config: Config, warn: War
     resize = options.full_screen_resize or options.resize_to_ref or "bicubic"
     start, stop = timing.part(pairing.rate, options)
     is_image = pairing.rate is None or options.nframes == 1
-    return Job(
-        *sides, pairing, display, config.calibration(), size, resize, options.temp_padding, start, stop, is_image
-    )
+    calibration, padding, shots = config.calibration(), options.temp_padding, options.shots or False
+    job = Job(*sides, pairing, display, calibration, size, resize, padding, start, stop, is_image, shots)
+    if ref.count and not (ref.is_numbered and (options.frames or options.ref_offset)):
+        timing.check_shots(job, ref.count)
+    return job
 
 
 def resolve_side(facts: Facts, index: int, options: Options, warn: Warn) -> Side:

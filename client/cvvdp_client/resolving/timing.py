@@ -7,7 +7,8 @@ from fractions import Fraction
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.options import Options, parse_frames
-from cvvdp_client.resolving.job import Side, Timing
+from cvvdp_client.resolving.job import Job, Side, Timing
+from cvvdp_client.shot_lists import ShotList
 from cvvdp_client.sources.facts import Facts
 from cvvdp_client.sources.rates import CLOSE_RATE, canonical, is_usual, same_rate
 from cvvdp_core.errors import Warn
@@ -62,6 +63,16 @@ def part(rate: Fraction | None, options: Options) -> tuple[int, int | None]:
     if duration and stop == first:
         raise InputError(f"--duration {options.duration} holds no frame at {float(rate):g} frames a second")
     return first, stop if duration else None
+
+
+def check_shots(job: Job, count: int) -> None:
+    """Refuses a list of shots that cannot be that of a reference of so many frames."""
+    if not isinstance(shots := job.shots, ShotList):
+        return
+    last = max(shots.cuts(job.ref.rate or job.rate or Fraction(1)), default=0)
+    if last > count or shots.length not in (None, count):
+        said = f"has a cut at frame {last}" if last > count else f"is of a video of {shots.length} frames"
+        raise InputError(f"{shots.name} {said}, but {job.ref.name} has {count} frames")
 
 
 def _own_rate(side: Side, other: Side, options: Options, warn: Warn) -> Fraction:

@@ -11,6 +11,7 @@ from cvvdp_core.coding import Pair
 class Observer:
     """A subclass overrides what it needs."""
 
+    output: str | None = "one of its outputs"  # what it makes, if it has to see every frame for that
     needs_heat = False
     memory = 0  # roughly, the bytes that it holds for each pixel of a frame
 

@@ -1,14 +1,19 @@
 """Takes a pair through the first two steps: probes its sources, and resolves their Job."""
 
+import os
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.options import Options, parse_frames, parse_size, per_side
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.resolving.resolve import resolve
 from cvvdp_client.scoring.alignment import aligned
+from cvvdp_client.scoring.chunks import Chunks
+from cvvdp_client.scoring.run import Run
+from cvvdp_client.sources.contents import files_behind, is_playlist
 from cvvdp_client.sources.facts import Reading
-from cvvdp_client.sources.source import Input, Source, at_once
+from cvvdp_client.sources.source import Input, Source, at_once, can_be_read_again
 from cvvdp_core.config import Config
 from cvvdp_core.errors import Warn
 
@@ -26,6 +31,26 @@ def source_of(given: Input, index: int, options: Options, decoder_threads: int =
         numbers=(*parse_frames(options.frames or ":"), (options.test_offset, options.ref_offset)[index]),
     )
     return Source(given, reading, ("the test", "the reference")[index])
+
+
+def chunks_of(run: Run, ref: Input, options: Options) -> Chunks | None:
+    """Where the run's chunks are kept. If it has a cache and cannot use it, a warning says why."""
+    if not run.cache:
+        return None
+    names = [os.fsdecode(side) for side in (run.test, ref) if isinstance(side, str | os.PathLike)]
+    with suppress(InputError, OSError):  # opening them will say what is wrong
+        if options.sample:
+            reason = "an estimate is never kept"
+        elif needy := [observer.output for observer in run.observers if observer.output]:
+            reason = f"{needy[0]} needs every frame"
+        elif len(names) < 2 or not all(can_be_read_again(name, None) for name in names):
+            reason = "only files can be told from others"
+        elif any(is_playlist(files_behind(name)[0]) for name in names):
+            reason = "a playlist does not show when its files change"
+        else:
+            return Chunks(run.cache, names[0], names[1], run.warn)
+        run.warn(f"{reason}, so this run cannot resume, and --cache is not used")
+    return None
 
 
 def job_of(test: Source, ref: Source, options: Options, warn: Warn, changing: Collection[str] = ()) -> Job:

@@ -1,8 +1,12 @@
 """Checks that a test's frames and its reference's belong together, from the first that is read to the last."""
 
+from typing import Any
+
+import numpy as np
+
 from cvvdp_client.errors import InputError
 from cvvdp_client.resolving.job import Job
-from cvvdp_client.resolving.timing import unequal_lengths
+from cvvdp_client.resolving.timing import check_shots, unequal_lengths
 from cvvdp_client.scoring.alignment import offset_flag
 from cvvdp_client.scoring.shifts import ShiftTracker
 from cvvdp_client.scoring.thumbnails import LevelCheck, Thumbnailer
@@ -11,27 +15,47 @@ from cvvdp_client.sources.facts import Picture
 from cvvdp_core.errors import Warn
 
 _LEVELS_EVERY = 4  # frames
+Checks = dict[str, Any]  # what has been seen of the frames so far, as JSON. Its "notes" may name the files.
 
 
 class Pairing:
     """For frames `first` to `stop` of a title. It accepts every pair or raises an error: none is dropped in silence."""
 
-    def __init__(self, job: Job, first: int, stop: int | None, warn: Warn) -> None:
+    def __init__(self, job: Job, first: int, stop: int | None, warn: Warn, earlier: Checks) -> None:
+        """With `earlier` checks, it goes on as the Pairing would that they came from."""
         self._job, self._first, self._stop, self._warn = job, first, stop, warn
         self._timestamps = TimestampCheck(job.sides, warn, job.timing.by_index, first)
         self._thumbnails, self._levels = [Thumbnailer(side) for side in job.sides], LevelCheck()
         self._shifts = ShiftTracker(job.timing, first) if job.rate else None
         self._next, self._over = first, 0  # the next pair's number, and the frames that have had no partner
         self.is_done = False
+        self._start, self._checked, self._slip = job.start, first, ""  # `checked` is the first pair that is new
+        if earlier:
+            self._start, self._checked, (uneven, self._slip) = earlier["start"], earlier["checked"], earlier["notes"]
+            self._timestamps.resume(earlier["timestamps"], uneven)
+            self._levels.products = np.array(earlier["levels"])
+
+    def checks(self) -> Checks | None:
+        """None if a run must not resume from here."""
+        if not (timestamps := self._timestamps.state()):
+            return None
+        return {
+            "start": self._start,
+            "checked": max(self._checked, self._next),
+            "timestamps": timestamps[0],
+            "levels": self._levels.products.tolist(),
+            "notes": [timestamps[1], self._shift_warning()],
+        }
 
     def add(self, test: Picture | None, ref: Picture | None) -> bool:
         """Takes the next frame of each side, or None after its last. Returns whether the two are a pair."""
         for text in (*(test.warnings if test else ()), *(ref.warnings if ref else ())):
             self._warn(text)
         if test and ref:
-            self._timestamps.add(test.time, ref.time)
+            if is_new := self._next >= self._checked:
+                self._timestamps.add(test.time, ref.time)
             thumbnails = self._thumbnails[0](test.planes), self._thumbnails[1](ref.planes)
-            if (self._next - self._first) % _LEVELS_EVERY == 0:
+            if is_new and (self._next - self._start) % _LEVELS_EVERY == 0:
                 self._levels.add(*thumbnails)
             if self._shifts:
                 self._shifts.add(*thumbnails)
@@ -58,19 +82,22 @@ class Pairing:
                 f"the levels of {sides[index].name} are those of {sides[1 - index].name} stretched by 255/219, "
                 "so one of them is probably read in the wrong range (--range)"
             )
-        if not self._shifts:
-            return
-        shift, slips, is_beyond_reach, _ = self._shifts.finish()
+        if text := self._shift_warning():
+            self._warn(text)
+
+    def _shift_warning(self) -> str:
+        if self._slip or not self._shifts:
+            return self._slip
+        (shift, slips, is_beyond_reach, _), sides = self._shifts.so_far(), self._job.sides
         if shift:
-            self._warn(f"the clips look shifted by {shift:+d} frames; --align or {offset_flag(shift)} pairs them up")
-        elif is_beyond_reach:
-            self._warn(
-                "the clips look shifted by more than --align can find; --test-offset or --ref-offset skips frames"
-            )
-        elif slips:
-            (frame, count), more = slips[0], f", and it slips {len(slips) - 1} more times" * bool(slips[1:])
-            what = f"{'repeat' if count > 0 else 'lose'} {f'{abs(count)} frames' if abs(count) > 1 else 'a frame'}"
-            self._warn(f"{sides[0].name} seems to {what} at frame {frame}, against {sides[1].name}{more}")
+            return f"the clips look shifted by {shift:+d} frames; --align or {offset_flag(shift)} pairs them up"
+        if is_beyond_reach:
+            return "the clips look shifted by more than --align can find; --test-offset or --ref-offset skips frames"
+        if not slips:
+            return ""
+        (frame, count), more = slips[0], f", and it slips {len(slips) - 1} more times" * bool(slips[1:])
+        what = f"{'repeat' if count > 0 else 'lose'} {f'{abs(count)} frames' if abs(count) > 1 else 'a frame'}"
+        return f"{sides[0].name} seems to {what} at frame {frame}, against {sides[1].name}{more}"
 
     def _check_end(self, name: str, together: bool) -> None:
         job, timing = self._job, self._job.timing
@@ -83,6 +110,9 @@ class Pairing:
         self._timestamps.finish(together and not timing.is_cut and self._next != self._stop)
         if job.stop and self._next < job.stop:
             self._warn(
-                f"--duration reaches beyond the end, so {self._next - job.start} frames are scored, "
-                f"and not {job.stop - job.start}"
+                f"--duration reaches beyond the end, so {self._next - self._start} frames are scored, "
+                f"and not {job.stop - self._start}"
             )
+        is_plain = not (timing.is_cut or timing.shift or timing.own_rates or job.ref.selection[0])
+        if together and is_plain and self._next != self._stop:
+            check_shots(job, self._next)

@@ -1,19 +1,19 @@
 """Parts, and how they are pooled into a Result."""
 
 import zlib
-from collections.abc import Iterable
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from cvvdp_client.engines.base import Engine
 from cvvdp_client.errors import InputError
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.result import Result, viewing_conditions
 from cvvdp_client.scoring.breakdown import Breakdown
-from cvvdp_client.scoring.metrics import METRICS
+from cvvdp_client.scoring.metrics import CUTS, METRICS
 from cvvdp_core.calibration import Calibration
 from cvvdp_core.coding import Pair
 
@@ -35,10 +35,8 @@ class Part:
     frequencies: np.ndarray
     first: int
     features: np.ndarray  # [channel, frame, band]
-    series: dict[str, np.ndarray]  # for each other metric, [plane, frame]
-    checksums: tuple[
-        int | None, int | None
-    ]  # of its first pair and of the one after its last, where it has a neighbour
+    series: dict[str, np.ndarray]  # for each other metric, and for the cuts, [plane, frame]
+    checksums: tuple[int | None, ...]  # of its first pair and of the one after its last, where it has a neighbour
     engine: str
     device: str
     warnings: tuple[str, ...]
@@ -47,10 +45,12 @@ class Part:
     def of(
         cls,
         job: Job,
+        first: int,
         features: np.ndarray,
         series: dict[str, np.ndarray],
-        checksums: tuple[int | None, int | None],
-        engine: Engine,
+        checksums: tuple[int | None, ...],
+        engine: str,
+        device: str,
         warnings: tuple[str, ...],
     ) -> "Part":
         about = {
@@ -73,12 +73,36 @@ class Part:
             "padding": job.padding,
             "background": job.test.background,
         }
-        scored = job.start, features, series, checksums, engine.name, engine.device, warnings
+        scored = first, features, _with_cuts(job, first, features.shape[1], series), checksums, engine, device, warnings
         return cls(about, settings, job.calibration, job.plan.frequencies, *scored)
 
     @property
+    def frames(self) -> int:
+        return int(self.features.shape[1])
+
+    @property
     def stop(self) -> int:
-        return self.first + self.features.shape[1]
+        return self.first + self.frames
+
+
+def _with_cuts(job: Job, first: int, frames: int, series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Cuts from a list join the series, as those that are found do."""
+    if not job.shots or CUTS in series:
+        return series
+    cuts, listed = np.zeros((1, frames), np.uint8), job.listed_cuts
+    cuts[0, [cut - first for cut in listed[bisect_left(listed, first) : bisect_left(listed, first + frames)]]] = 1
+    return series | {CUTS: cuts}
+
+
+def _breakdown(
+    features: np.ndarray, series: dict[str, np.ndarray], fps: float | None, calibration: Calibration, first: int
+) -> Breakdown:
+    metrics = {name: METRICS[name].pooled(planes)[1] for name, planes in series.items() if name != CUTS}
+    return Breakdown(features, fps, calibration, metrics, first, series[CUTS][0] if CUTS in series else None)
+
+
+def breakdown_of(job: Job, first: int, features: np.ndarray, series: dict[str, np.ndarray]) -> Breakdown:
+    return _breakdown(features, _with_cuts(job, first, features.shape[1], series), job.fps, job.calibration, first)
 
 
 def _check_neighbours(part: Part, later: Part) -> None:
@@ -93,38 +117,42 @@ def _check_neighbours(part: Part, later: Part) -> None:
     if part.checksums[1] not in (None, later.checksums[0]):
         raise InputError(f"the parts are not of one comparison; their pictures differ at frame {later.first}")
     for name in sorted(part.series.keys() ^ later.series.keys()):
+        if name == CUTS:
+            raise InputError("only some of the parts have --shots")
         raise InputError(f"{name} was measured for only some of the parts; give all of them the same metrics")
+
+
+def merged(parts: Sequence[Part], warnings: tuple[str, ...] = ()) -> Part:
+    """Parts, in their order, as one. It has these warnings and then theirs."""
+    return replace(
+        parts[0],
+        features=np.concatenate([each.features for each in parts], 1) if parts[1:] else parts[0].features,
+        series={name: np.concatenate([each.series[name] for each in parts], 1) for name in parts[0].series},
+        checksums=(parts[0].checksums[0], parts[-1].checksums[1]),
+        engine=", ".join(dict.fromkeys(name for each in parts for name in each.engine.split(", "))),
+        device=", ".join(dict.fromkeys(each.device for each in parts)),
+        warnings=tuple(dict.fromkeys([*warnings, *(text for each in parts for text in each.warnings)])),
+    )
 
 
 def pool(parts: Iterable[Part]) -> Result:
     """The Result for consecutive parts of one Job, in any order."""
-    part, *others = ordered = sorted(parts, key=lambda each: each.first)
+    ordered = sorted(parts, key=lambda each: each.first)
     for neighbours in pairwise(ordered):
         _check_neighbours(*neighbours)
-    if others:
-        part = replace(
-            part,
-            features=np.concatenate([each.features for each in ordered], 1),
-            series={name: np.concatenate([each.series[name] for each in ordered], 1) for name in part.series},
-            checksums=(part.checksums[0], others[-1].checksums[1]),
-            engine=", ".join(dict.fromkeys(each.engine for each in ordered)),
-            device=", ".join(dict.fromkeys(each.device for each in ordered)),
-            warnings=tuple(dict.fromkeys(text for each in ordered for text in each.warnings)),
-        )
-    measured = {name: METRICS[name].pooled(planes) for name, planes in part.series.items()}
-    frames = {name: values for name, (_, values) in measured.items()}
-    breakdown = Breakdown(part.features, part.about["fps"], part.calibration, frames, part.first)
+    part = merged(ordered)
+    breakdown = _breakdown(part.features, part.series, part.about["fps"], part.calibration, part.first)
     return Result(
         **part.about,
         jod=breakdown.jod(),
         first_frame=part.first,
-        frames=part.features.shape[1],
+        frames=part.frames,
         engine=part.engine,
         device=part.device,
         warnings=part.warnings,
         features=part.features,
         frequencies=part.frequencies,
-        metrics={name: value for name, (value, _) in measured.items()},
+        metrics={name: METRICS[name].pooled(planes)[0] for name, planes in part.series.items() if name != CUTS},
         _breakdown=breakdown,
         _part=part,
     )
@@ -139,6 +167,8 @@ def join(results: Iterable[Result]) -> Result:
     given = list(results) if isinstance(results, Iterable) else []
     if not given or not all(isinstance(result, Result) for result in given):
         raise InputError("join takes a list of one or more results of `score`")
+    if any(result.estimate for result in given):
+        raise InputError("an estimate cannot be joined")
     parts = [result._part for result in given if result._part]
     if len(parts) < len(given):
         raise InputError("a result of an earlier release cannot be joined; score it again")

@@ -15,11 +15,13 @@ from cvvdp_client.errors import EngineError
 from cvvdp_client.options import Options
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.result import Result
+from cvvdp_client.scoring.chunks import Kept
+from cvvdp_client.scoring.estimate import Sample
+from cvvdp_client.scoring.metrics import CUTS
 from cvvdp_client.scoring.metrics.meters import Meters
-from cvvdp_client.scoring.opening import job_of, source_of
-from cvvdp_client.scoring.pool import Part, pool
+from cvvdp_client.scoring.opening import chunks_of, job_of, source_of
 from cvvdp_client.scoring.preparing import SizeChange
-from cvvdp_client.scoring.run import Run
+from cvvdp_client.scoring.run import OtherPictures, Run
 from cvvdp_client.scoring.stream import stream
 from cvvdp_client.sources.source import Input, Source, can_be_read_again
 from cvvdp_client.system import threads
@@ -60,7 +62,7 @@ class Session:
         """What `run` would give or raise for each test, in their order. As many as can share the reference's work."""
         if self._closed:
             raise EngineError("this Scorer is closed")
-        waiting = deque(runs)
+        waiting, metrics = deque(runs), [*metrics, *[CUTS] * (options.shots is True)]
         for run in waiting:
             for note in self._notes:
                 run.warn(note)
@@ -79,13 +81,13 @@ class Session:
                     self._score([run, *others], ref, options)
                     # A test that has not begun may have failed only for the others' sake, as for their memory.
                     for each in (run, *others):
-                        if not each.features:
+                        if not each.has_begun and isinstance(each.outcome, Exception):
                             each.take_outcome()
                 if not run.outcome:
                     self._score([run], ref, options)
-                while _may_be_rescaled(run, ref, options):
+                while _may_be_rescaled(run, ref, options) or _must_drop_chunks(run):
                     self._score([run], ref, options)
-                yield _pooled(run.take_outcome())
+                yield _taken(run)
         finally:
             for run in waiting:
                 run.take_outcome()
@@ -97,13 +99,24 @@ class Session:
             ref = stack.enter_context(closing(source_of(given, 1, options, self._engines.decoder_threads)))
             for run in runs:
                 stack.push(run.stack)
+                run.chunks = chunks_of(run, given, options)
             try:
                 job = self._open(leader, ref, options)
-                engines = self._engines.candidates(job.plan, job.expected_frames, leader.warn)
+                if not leader.ranges:  # all is in the cache
+                    return leader.finish()
+                engines = self._engines.candidates(job.plan, leader.expected, leader.warn)
                 runs, memory = self._fitting(job, runs[: engines[0].most_tests])
                 stack.enter_context(self._budget.holding(memory))
-                runs = [leader, *self._alike(job, runs[1:], ref, options)]
-                stream(runs, ref, partial(self._open_stream, engines, leader))
+                runs = [leader, *self._alike(leader, runs[1:], ref, options)]
+                for start, stop in leader.ranges:
+                    for run in (going := [run for run in runs if not run.outcome]):
+                        run.job = run.job.over(start, stop)
+                    if going:
+                        stream(going, ref, partial(self._open_stream, engines, leader))
+                for run in runs:
+                    if not run.outcome:
+                        with run.guarded():
+                            run.finish()
             except Exception as error:
                 for run in runs:
                     if not run.outcome:
@@ -111,8 +124,10 @@ class Session:
 
     def _open(self, run: Run, ref: Source, options: Options) -> Job:
         run.source = run.stack.enter_context(closing(source_of(run.test, 0, options, self._engines.decoder_threads)))
-        run.job = job_of(run.source, ref, options, run.warn, run.changing)
-        return run.job
+        job = job_of(run.source, ref, options, run.warn, run.changing)
+        kept = run.chunks.load(job, options, run.meters.names if run.meters else ()) if run.chunks else Kept([], {})
+        run.plan(job, Sample.of(job, (run.source, ref), options.sample, run.warn) if options.sample else None, kept)
+        return job
 
     def _fitting(self, job: Job, runs: list[Run]) -> tuple[list[Run], float]:
         """As many of them as the budget has room for, or else one; and the memory that they need."""
@@ -124,16 +139,18 @@ class Session:
                 return runs, memory
             runs = runs[:-1]
 
-    def _alike(self, job: Job, runs: list[Run], ref: Source, options: Options) -> list[Run]:
-        """Opens the tests, and returns those that can share the Job's work. The others are closed again."""
+    def _alike(self, leader: Run, runs: list[Run], ref: Source, options: Options) -> list[Run]:
+        """Opens the tests, and returns those that can share the leader's work. The others are closed again."""
 
         def is_alike(run: Run) -> bool:
             with run.guarded():
-                if self._open(run, ref, options).shares_work_with(job):
+                if self._open(run, ref, options).shares_work_with(leader.job) and run.ranges == leader.ranges:
                     return True
             run.stack.close()
             return False
 
+        if options.sample:  # each counts the frames of the reference, which only one thread may read
+            return [run for run in runs if is_alike(run)]
         answers = [threads.start(partial(is_alike, run)) for run in runs]
         wait(answers)
         return [run for run, answer in zip(runs, answers, strict=True) if answer.result()]
@@ -157,6 +174,17 @@ def _may_be_rescaled(run: Run, ref: Input, options: Options) -> bool:
     return True
 
 
-def _pooled(outcome: Part | Exception | None) -> Result | Exception:
+def _must_drop_chunks(run: Run) -> bool:
+    """Whether it has failed on cached chunks that do not fit. If so, it is made ready to start again without them."""
+    if not (isinstance(run.outcome, OtherPictures) and run.chunks):
+        return False
+    run.chunks.discard()
+    run.cache = None
+    run.warn(f"{run.take_outcome()}, so scoring starts again")
+    return True
+
+
+def _taken(run: Run) -> Result | Exception:
+    outcome = run.take_outcome()
     assert outcome, "scoring gives every test an outcome"
-    return outcome if isinstance(outcome, Exception) else pool([outcome])
+    return outcome

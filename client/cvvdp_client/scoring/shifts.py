@@ -7,6 +7,7 @@ course of shifts through the clip is found as the frames pass (Viterbi's algorit
 """
 
 import math
+from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -96,6 +97,12 @@ class ShiftTracker:
             self._changes[changing] = _Change(self._compared, cheapest, self._changes[cheapest])
             self._courses = np.minimum(self._courses, self._courses[cheapest] + _CHANGE) + cost
             self._compared += frames
+
+    def so_far(self) -> Finding:
+        """What `finish` would give if the clips ended here."""
+        twin = copy(self)
+        vars(twin).update({name: copy(value) for name, value in vars(self).items()})
+        return twin.finish()
 
     def finish(self) -> Finding:
         if self._tests:

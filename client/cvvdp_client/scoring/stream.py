@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from itertools import islice
 
 from cvvdp_client.engines.base import Engine, FrameSet, Stream, drive
 from cvvdp_client.errors import InputError
 from cvvdp_client.resolving.job import Job
+from cvvdp_client.scoring.chunks import ChunkClock
 from cvvdp_client.scoring.pairing import Pairing
 from cvvdp_client.scoring.preparing import check_levels
 from cvvdp_client.scoring.reading import read_ahead, title_frames
@@ -21,15 +23,16 @@ OpenStream = Callable[[Sequence[Plan], int, bool, ExitStack], tuple[Engine, Stre
 
 
 def stream(runs: Sequence[Run], ref: Source, open_stream: OpenStream) -> None:
-    """Gives each run its outcome. Their Jobs share the work on `ref`; a single test is a group of one."""
+    """Adds the Parts of its Job's range to each run. The Jobs share the work on `ref`; one test is a group of one."""
     job = runs[0].job
     history = temporal.filter_length(job.fps) - 1
     first = max(job.start - history, 0)  # the frames before the range warm the temporal filters up
     # The first frames show whether the title is an image, and symmetric padding mirrors them.
     needed = max(2, job.start - first + 1, history + 1 if job.padding == "symmetric" else 0)
     stop = job.stop and max(job.stop + 1, first + needed)  # one more shows whether both sides go on
+    pairings = [Pairing(run.job, first, stop, run.warn, run.checks) for run in runs]
     with ExitStack() as stack:
-        head, sets = peek(_frame_sets(runs, ref, first, stop, stack), needed)
+        head, sets = peek(_frame_sets(runs, pairings, ref, first, stop, stack), needed)
         group, warm_up = _start(runs, head, first)
         del head
         if not group:
@@ -38,8 +41,9 @@ def stream(runs: Sequence[Run], ref: Source, open_stream: OpenStream) -> None:
         engine, engine_stream = open_stream([run.job.plan for run in group.values()], job.start, heat, stack)
         engine_stream.warm_up([_of_group(frames, group) for frames in warm_up])
         del warm_up
-        in_order = list(group.values())
+        in_order, clock = list(group.values()), ChunkClock()
         for frames, outputs in drive(engine_stream, _in_range(islice(sets, job.start - first, None), group, job)):
+            clock.end_if_due(partial(_end_chunk, group, pairings, frames, engine))
             for place, output in outputs.items():
                 if not (run := in_order[place]).outcome:
                     with run.guarded():
@@ -48,10 +52,20 @@ def stream(runs: Sequence[Run], ref: Source, open_stream: OpenStream) -> None:
     for run in in_order:
         if not run.outcome:
             with run.guarded():
-                run.finish(engine)
+                run.end_chunk(run.next_pair, engine, None)
 
 
-def _frame_sets(runs: Sequence[Run], ref: Source, first: int, stop: int | None, stack: ExitStack) -> Iterator[FrameSet]:
+def _end_chunk(group: dict[int, Run], pairings: Sequence[Pairing], following: FrameSet, engine: Engine) -> None:
+    """At the same frame for all tests, so that they can resume together."""
+    for place, (index, run) in enumerate(group.items()):
+        if place in following.tests and not run.outcome:
+            with run.guarded():
+                run.end_chunk((following.tests[place], following.ref), engine, pairings[index].checks)
+
+
+def _frame_sets(
+    runs: Sequence[Run], pairings: Sequence[Pairing], ref: Source, first: int, stop: int | None, stack: ExitStack
+) -> Iterator[FrameSet]:
     """Decodes the reference once, and pairs each of its frames with every test that has not failed or ended."""
 
     def pictures(source: Source, job: Job, index: int, owner: ExitStack) -> Iterator[Picture]:
@@ -60,7 +74,6 @@ def _frame_sets(runs: Sequence[Run], ref: Source, first: int, stop: int | None, 
 
     refs = pictures(ref, runs[0].job, 1, stack)
     tests = [pictures(run.source, run.job, 0, run.stack) for run in runs]
-    pairings = [Pairing(run.job, first, stop, run.warn) for run in runs]
     while True:
         taken, paired = {}, {}
         for index, run in enumerate(runs):
@@ -98,7 +111,7 @@ def _start(runs: Sequence[Run], head: list[FrameSet], first: int) -> tuple[dict[
             own = [*padding, *range(job.start - first)][job.start - first :]
             if group and own != warm_up:
                 raise InputError("this test is too short to share the work on its reference")
-            for side, frame in zip(job.sides, pairs[job.start - first], strict=True):
+            for side, frame in () if run.parts else zip(job.sides, pairs[job.start - first], strict=True):
                 check_levels(side, frame, job.display, run.warn)
             run.start([pairs[place] for place in own])
             group[index], warm_up = run, own

@@ -30,15 +30,15 @@ class LevelCheck:
     """Notices the full range that is read as limited, or the other way round."""
 
     def __init__(self) -> None:
-        self._products = np.zeros((3, 3))  # summed, of 1, the test and the reference
+        self.products = np.zeros((3, 3))  # summed, of 1, the test and the reference
 
     def add(self, test: np.ndarray, ref: np.ndarray) -> None:
         values = np.array([np.ones_like(test), test, ref])
-        self._products += np.einsum("ik,jk", values, values)
+        self.products += np.einsum("ik,jk", values, values)
 
     def stretched(self) -> int | None:
         """The side, 0 or 1, whose levels are the other's stretched by 255/219."""
-        moments = self._products / max(self._products[0, 0], 1)
+        moments = self.products / max(self.products[0, 0], 1)
         means = moments[0, 1:]
         covariance = moments[1:, 1:] - np.outer(means, means)
         spreads = np.sqrt(np.abs(covariance.diagonal()))

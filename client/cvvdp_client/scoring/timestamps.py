@@ -1,6 +1,7 @@
 """Checks the timestamps of frames that are paired by index."""
 
 from fractions import Fraction
+from typing import Any
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.resolving.job import Side
@@ -9,6 +10,7 @@ from cvvdp_core.errors import Warn
 
 _FEW = 5  # uneven frames that any clip may have; it may have one more in every ten
 _TAIL = 8  # frames at the end of a clip among which a cut without re-encoding leaves gaps
+_STATE = ("_first", "_places", "_count", "_uneven", "_given_up")
 
 
 def tolerance(side: Side) -> float:
@@ -33,6 +35,15 @@ class TimestampCheck:
         self._first_uneven: str | None = None
         self._parted: tuple[int, str] | None = None
         self._given_up = False
+
+    def state(self) -> tuple[dict[str, Any], str] | None:
+        """Plain data from which to `resume`, and a note; None while a fault may be about to be raised."""
+        if self._parted and not self._given_up:
+            return None
+        return {name[1:]: getattr(self, name) for name in _STATE}, self._first_uneven or ""
+
+    def resume(self, state: dict[str, Any], note: str) -> None:
+        vars(self).update({name: state[name[1:]] for name in _STATE}, _first_uneven=note or None)
 
     def _place(self, side: int, time: Fraction | None) -> float:
         return self._places[side] + self._step if time is None else float(time) * self._rates[side]

@@ -93,13 +93,14 @@ def atomic(path: Path) -> Iterator[Path]:
                 temporary.unlink()
 
 
-def write(path: Path, content: str | bytes, sync: bool = True) -> None:
-    data = content if isinstance(content, bytes) else content.encode("utf-8", "backslashreplace")
+def write(path: Path, content: str | bytes | Iterator[str], sync: bool = True) -> None:
+    pieces = [content] if isinstance(content, str | bytes) else content
+    data = (piece if isinstance(piece, bytes) else piece.encode("utf-8", "backslashreplace") for piece in pieces)
     with _explained(path):
         if is_stream(path):
-            return _send(path, [data])
+            return _send(path, data)
     with atomic(path) as temporary, temporary.open("wb") as file:
-        file.write(data)
+        file.writelines(data)
         if sync:
             file.flush()
             os.fsync(file.fileno())

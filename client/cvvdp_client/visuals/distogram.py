@@ -15,7 +15,7 @@ COLOURS = "plasma"
 def columns(breakdown: Breakdown, most: int) -> tuple[np.ndarray, np.ndarray]:
     """[channel, column, band], and each column's first frame. In a long clip a column shows its worst frame."""
     firsts = np.unique(np.arange(most) * breakdown.features.shape[1] // most)
-    return np.maximum.reduceat(breakdown.cells(), firsts, axis=1), breakdown.first + firsts
+    return breakdown.worst_cells(firsts), breakdown.first + firsts
 
 
 def band_labels(frequencies: np.ndarray) -> list[str]:

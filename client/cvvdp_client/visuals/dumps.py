@@ -73,6 +73,7 @@ def _grid(panels: np.ndarray) -> np.ndarray:
 class ChannelDumps(Observer):
     """The test's temporal channels, its contrast pyramid, and the visual difference."""
 
+    output = "--dump-channels"
     memory = 2 * _TRACE_BYTES  # with a history of its own
 
     def __init__(self, kinds: Mapping[str, str], stem: Path) -> None:
@@ -106,6 +107,7 @@ class ChannelDumps(Observer):
 class LightPreview(Observer):
     """The light that the display model emits for each side, in cd/m² of its primaries, as OpenEXR."""
 
+    output = "--dm-preview"
     memory = _TRACE_BYTES
 
     def __init__(self, stem: Path) -> None:

@@ -51,6 +51,7 @@ class Tint:
 class HeatmapArrays(Observer):
     """Keeps each frame's map: (10 − JOD) / 10 at each pixel if it is raw, and otherwise its R′G′B′ in 0…1."""
 
+    output = "a heat map"
     needs_heat = True
 
     def __init__(self, kind: str) -> None:
@@ -67,6 +68,7 @@ class HeatmapArrays(Observer):
 class HeatmapFile(Observer):
     """Writes `<stem>_heatmap.png` or `.mp4`."""
 
+    output = "a heat map"
     needs_heat, memory = True, 90
 
     def __init__(self, kind: str, stem: Path) -> None:

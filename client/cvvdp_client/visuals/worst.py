@@ -1,7 +1,7 @@
 """Keeps the worst frames of a clip as it is scored."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvvdp_client.resolving.job import Job
+from cvvdp_client.result import Result
 from cvvdp_client.scoring.breakdown import filter_delay
 from cvvdp_client.scoring.observer import Observer
 from cvvdp_client.visuals.encoding import png_bytes
@@ -59,6 +60,19 @@ class WorstFrames(Observer):
     def __init__(self, count: int = 3) -> None:
         self._count = count
         self._kept: list[_Kept] = []
+        self._peak: int | None = None  # the only frame that is wanted
+
+    def revisit(self, result: Result, score_part: Callable[[float | None, float | None, Observer], object]) -> None:
+        """In place of following the whole title, scores its worst frames again, by their start and duration."""
+        fps, errors, found = result.fps, result._breakdown.errors(), list[_Kept]()
+        numbers, delay = result._breakdown.numbers(np.arange(len(errors))), filter_delay(fps)
+        while len(found) < self._count and errors.max() >= 0:
+            self._peak = int(numbers[errors.argmax()])
+            errors[abs(numbers - self._peak) < max(_APART * (fps or 1), delay + 1)] = -1
+            first = max(self._peak - delay, result.first_frame)
+            score_part(fps and first / fps, fps and (self._peak + 1 - first) / fps, self)
+            found += self._kept
+        self._kept = found
 
     def start(self, job: Job, stack: ExitStack) -> None:
         self._job, self._kept, self._seen = job, [], job.start  # `seen` is the number of the next frame
@@ -69,7 +83,9 @@ class WorstFrames(Observer):
         self._recent.append((self._seen, pair))
         error = float(pooling.frame_errors(features[:, None].astype(float), self._job.calibration)[0])
         gap = max(_APART * (self._job.fps or 1), len(self._recent))
-        if all(error > kept.error for kept in self._kept if self._seen - kept.peak < gap):
+        if self._peak in (None, self._seen) and all(
+            error > kept.error for kept in self._kept if self._seen - kept.peak < gap
+        ):
             apart = [kept for kept in self._kept if self._seen - kept.peak >= gap]
             apart.append(_Kept(error, self._seen, *self._recent[0], heat))
             self._kept = sorted(apart, key=lambda kept: -kept.error)[: self._count]

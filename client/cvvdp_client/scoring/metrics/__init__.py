@@ -25,6 +25,7 @@ class Metric(NamedTuple):
 
 
 JOD = "cvvdp"
+CUTS = "cuts"  # are measured as a metric is: 1 for each frame that starts a shot
 REVISION = 2  # of the way that frames are converted for FFmpeg's filters
 METRICS = {
     JOD: Metric("cvvdp", "JOD"),

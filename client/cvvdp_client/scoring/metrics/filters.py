@@ -1,13 +1,12 @@
 """VMAF, PSNR, SSIM and XPSNR by FFmpeg's own filters, pooled as FFmpeg pools them."""
 
 import csv
-import gc
 import math
+import re
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from fractions import Fraction
+from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
 import av
@@ -15,6 +14,7 @@ import numpy as np
 
 from cvvdp_client.errors import EngineError, InputError
 from cvvdp_client.resolving.job import Job
+from cvvdp_client.scoring.metrics.graphs import FilterGraph
 from cvvdp_client.scoring.metrics.repacking import Packing, Repacker, common_packing
 from cvvdp_client.system import resources
 from cvvdp_core.coding import Coding, Pair
@@ -22,16 +22,6 @@ from cvvdp_core.coding import Coding, Pair
 _UNSTEADY_WIDTHS = [start + over for start in (32, 48, 64, 80) for over in (1, 2, 3, 4)]  # found by trial, for libvmaf
 _VMAF_BYTES = 150  # for each pixel, at most, without threads
 _SPARE_BYTES = 2**27  # of address space, which the C library reserves at once for any new thread
-
-
-def _break_cycle(graph: av.filter.Graph) -> None:
-    """A graph and its filters refer to each other. Emptying its lists of them frees it with its last reference.
-
-    A run of the collector would do that too, but its cost grows with all that the process holds.
-    """
-    for part in gc.get_referents(graph):
-        if isinstance(part, dict | list):
-            part.clear()
 
 
 class _FilterMeter:
@@ -44,31 +34,15 @@ class _FilterMeter:
     def __init__(self, job: Job, threads: int, stack: ExitStack) -> None:
         self._name = self.filter.removeprefix("lib")
         self._check(job)
-        plan, rate = job.plan, job.rate or Fraction(1)
+        plan = job.plan
         test, ref = (Packing(side.coding, side.facts.is_grey and not side.conversion) for side in job.sides)
         packing = common_packing(test, ref, (plan.height, plan.width), self._most_bits(ref.coding))
         self._packers = [Repacker(own, packing, job.resize) for own in (test, ref)]
         # The filters take the largest code for the peak. In the limited range, 8-bit 255 is 10-bit 1020, not 1023.
         self._peak_decibels = 20 * math.log10(_peak(ref.coding) / _peak(packing.coding))
-        video = {
-            "video_size": f"{plan.width}x{plan.height}",
-            "pix_fmt": packing.pixel_format,
-            "time_base": str(1 / rate),
-            "frame_rate": str(rate),
-        }
         self._notes: dict[str, list[float]] = defaultdict(list)
-        self._count = 0
-        settings = self._settings(threads, stack)
-        stack.callback(self._free)
-        with self._explained():
-            graph = self._graph = av.filter.Graph()
-            graph.threads = 1
-            meter, sink = graph.add(self.filter, **settings), graph.add("buffersink")
-            self._ends = [graph.add("buffer", **video), graph.add("buffer", **video), sink]
-            for source, index in zip(self._ends, self.inputs, strict=False):
-                source.link_to(meter, 0, index)
-            meter.link_to(sink)
-            graph.configure()
+        settings, size = self._settings(threads, stack), (plan.width, plan.height)
+        self._graph = FilterGraph(self.filter, settings, size, packing.pixel_format, job.rate, self.inputs, stack)
 
     def _check(self, job: Job) -> None:
         plan = job.plan
@@ -87,55 +61,34 @@ class _FilterMeter:
     def _settings(self, threads: int, stack: ExitStack) -> dict[str, str]:
         return {}
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except MemoryError:
-            raise
-        except av.FFmpegError as error:
-            raise EngineError(f"FFmpeg's filter {self.filter} failed: {error.strerror}") from error
-
-    def _drain(self) -> None:
-        with suppress(av.BlockingIOError, av.EOFError):
-            while True:
-                for key, value in self._ends[2].pull().metadata.items():
-                    self._notes[key.removeprefix(f"lavfi.{self.filter}.")].append(float(value))
+    def _keep(self, frames: list[Mapping[str, str]]) -> None:
+        for notes in frames:
+            for key, value in notes.items():
+                self._notes[key.removeprefix(f"lavfi.{self.filter}.")].append(float(value))
 
     def add(self, pair: Pair) -> None:
-        with self._explained():
-            for source, packer, planes in zip(self._ends, self._packers, pair, strict=False):
-                frame = packer(planes)
-                frame.pts = self._count
-                source.push(frame)
-            self._drain()
-        self._count += 1
+        self._keep(self._graph.push([packer(planes) for packer, planes in zip(self._packers, pair, strict=True)]))
 
-    def _free(self) -> None:
-        vars(self).pop("_ends", None)
-        if graph := vars(self).pop("_graph", None):
-            _break_cycle(graph)
-
-    def _measured(self) -> dict[str, list[list[float]]]:
+    def measured(self, start: int) -> dict[str, list[list[float]]]:
         raise NotImplementedError
 
-    def finish(self) -> dict[str, list[list[float]]]:
-        with self._explained():
-            for side in (0, 1):
-                self._ends[side].push(None)
-            self._drain()
-        self._free()
-        measured = self._measured()
-        if any(len(plane) != self._count or np.isnan(plane).any() for planes in measured.values() for plane in planes):
-            raise EngineError(f"FFmpeg's filter {self.filter} did not measure all {self._count} frames")
-        return measured
+    def _end(self) -> None:
+        self._keep(self._graph.finish())
 
-    def _plane(self, key: str) -> list[float]:
-        """The notes on luma, or on green where there is none."""
-        return self._notes.get(key) or self._notes[key[:-1] + {"y": "g", "Y": "G"}[key[-1]]]
+    def finish(self) -> None:
+        self._end()
+        count = self._graph.count
+        if any(
+            len(plane) != count or np.isnan(plane).any() for planes in self.measured(0).values() for plane in planes
+        ):
+            raise EngineError(f"FFmpeg's filter {self.filter} did not measure all {count} frames")
 
-    def _decibels(self, values: list[float]) -> list[float]:
-        return [value + self._peak_decibels for value in values]
+    def _plane(self, key: str, start: int) -> list[float]:
+        """The notes with this key. Those on green stand in for those on luma where there is none."""
+        return (self._notes.get(key) or self._notes.get(re.sub("y$", "g", re.sub("Y$", "G", key)), []))[start:]
+
+    def _decibels(self, key: str, start: int) -> list[float]:
+        return [value + self._peak_decibels for value in self._plane(key, start)]
 
 
 def _peak(coding: Coding) -> float:
@@ -146,16 +99,16 @@ def _peak(coding: Coding) -> float:
 class _Psnr(_FilterMeter):
     filter = "psnr"
 
-    def _measured(self) -> dict[str, list[list[float]]]:
-        return {"psnr": [self._decibels(self._notes["psnr_avg"])], "psnr-y": [self._decibels(self._plane("psnr.y"))]}
+    def measured(self, start: int) -> dict[str, list[list[float]]]:
+        return {"psnr": [self._decibels("psnr_avg", start)], "psnr-y": [self._decibels("psnr.y", start)]}
 
 
 class _Ssim(_FilterMeter):
     filter = "ssim"
     least_size = 32  # so that even 4:1:1 chroma holds a window of 8
 
-    def _measured(self) -> dict[str, list[list[float]]]:
-        return {"ssim": [self._notes["All"]], "ssim-y": [self._plane("Y")]}
+    def measured(self, start: int) -> dict[str, list[list[float]]]:
+        return {"ssim": [self._plane("All", start)], "ssim-y": [self._plane("Y", start)]}
 
 
 class _Xpsnr(_FilterMeter):
@@ -165,11 +118,11 @@ class _Xpsnr(_FilterMeter):
     def _most_bits(self, ref: Coding) -> int:
         return 14  # it holds samples as signed 16-bit numbers
 
-    def _measured(self) -> dict[str, list[list[float]]]:
+    def measured(self, start: int) -> dict[str, list[list[float]]]:
         """FFmpeg's one figure is that of the worst plane."""
         return {
-            "xpsnr": [*map(self._decibels, self._notes.values())],
-            "xpsnr-y": [self._decibels(self._plane("xpsnr.y"))],
+            "xpsnr": [self._decibels(key, start) for key in self._notes] or [[]],
+            "xpsnr-y": [self._decibels("xpsnr.y", start)],
         }
 
 
@@ -207,16 +160,20 @@ class _Vmaf(_FilterMeter):
         threads = 0 if self._is_capped else threads
         return {"log_path": str(self._log), "log_fmt": "csv", "n_threads": str(threads)}
 
-    def _measured(self) -> dict[str, list[list[float]]]:
+    def measured(self, start: int) -> dict[str, list[list[float]]]:
+        return {"vmaf": [self._plane("vmaf", start)]}
+
+    def _end(self) -> None:
         """libvmaf writes its log as the graph is freed, and does not report a failure to do so."""
+        super()._end()
         text = self._log.read_text() if self._log.exists() else ""
         rows = list(csv.DictReader(text.splitlines()))
-        if len(rows) != self._count or not text.endswith("\n"):
+        if len(rows) != self._graph.count or not text.endswith("\n"):
             raise EngineError(
                 f"libvmaf could not write all of its log to {self._log.parent.parent}; the disk may be full, "
                 "so free some space or set TMPDIR"
             )
-        return {"vmaf": [[float(row["vmaf"]) for row in rows]]}
+        self._notes["vmaf"] = [float(row["vmaf"]) for row in rows]
 
 
 METERS = {meter.filter: meter for meter in (_Psnr, _Ssim, _Xpsnr, _Vmaf)}

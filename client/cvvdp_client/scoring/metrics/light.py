@@ -75,6 +75,9 @@ class LightMeter:
         for errors, total in zip(self._errors.values(), sums.tolist(), strict=True):
             errors.append(total / len(ref))
 
-    def finish(self) -> dict[str, list[list[float]]]:
+    def finish(self) -> None:
+        """Each frame has been measured as it came."""
+
+    def measured(self, start: int) -> dict[str, list[list[float]]]:
         with np.errstate(divide="ignore"):
-            return {name: [list(-10 * np.log10(errors))] for name, errors in self._errors.items()}
+            return {name: [list(-10 * np.log10(errors[start:]))] for name, errors in self._errors.items()}
