@@ -21,7 +21,7 @@ from cvvdp_core.limits import MAX_FPS, whole_number
 from cvvdp_core.resize import MODES
 from cvvdp_core.temporal import PADDINGS
 
-LEAST_WINDOWS = 10  # with fewer, no interval holds
+LEAST_WINDOWS = 30  # with fewer, the interval of an estimate does not hold
 _COLOURS = {"black": "#000000", "grey": "#808080", "gray": "#808080", "white": "#ffffff"}
 
 

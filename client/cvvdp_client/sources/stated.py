@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import re
 import io
 from contextlib import suppress
 from typing import Any
@@ -18,6 +19,7 @@ from cvvdp_client.sources.tags import CURVES, Tags
 # These decoders report a matrix that their stream has not stated.
 _DEFAULT_MATRICES = {"dnxhd": 1, "vp8": 5, "mjpeg": 5}
 _HLG = 18
+_NEW_HQX = 63  # the version of libavcodec, in FFmpeg 9, from which DNxHR HQX is quantised in another way
 
 
 def side_data(frame: av.VideoFrame) -> dict[Type, bytes]:
@@ -50,6 +52,15 @@ def disagreements(tags: Tags, outer: Tags, is_ycbcr: bool) -> list[str]:
         "primaries": [colours.PRIMARIES.get(each.primaries) for each in (tags, outer)],
     }
     return [name for name, (own, other) in pairs.items() if own and other and own != other]
+
+
+def is_other_hqx(container: Container) -> bool:
+    """Whether it is DNxHR HQX from an FFmpeg whose decoder gives other pixels than this one."""
+    stream = container.stream
+    writer = re.match(r"Lav[cf]([0-9]+)", stream.metadata.get("encoder") or container.file.metadata.get("encoder", ""))
+    if stream.profile != "DNXHR HQX" or not writer:
+        return False
+    return (int(writer[1]) >= _NEW_HQX) != (av.library_versions["libavcodec"][0] >= _NEW_HQX)
 
 
 def refuse_dolby_vision_5(name: str, metadata: bytes | None, record: bytes | None = None) -> None:

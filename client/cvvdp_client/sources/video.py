@@ -79,6 +79,11 @@ def _warn_of_streams(container: Container, reading: Reading) -> None:
         reading.warn(
             f"{name} keeps transparency in a side stream, which is not decoded; its colours are scored as opaque"
         )
+    if stated.is_other_hqx(container):
+        reading.warn(
+            f"{name} is DNxHR HQX, which FFmpeg 9 decodes to other pixels than earlier versions do; "
+            f"it was written on the other side of that change from the FFmpeg {av.ffmpeg_version_info} that reads it"
+        )
     if container.undecodable:
         reading.warn(f"{name} starts between keyframes, so its first {container.undecodable} packets are left out")
 

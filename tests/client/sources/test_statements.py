@@ -1,6 +1,7 @@
 """Files that state their colours, tracks and timing in less usual ways."""
 
 import io
+import re
 import struct
 import subprocess
 from pathlib import Path
@@ -80,6 +81,14 @@ def test_dolby_vision_in_the_frames(native, monkeypatch, rpu_profile, full_range
 )  # fmt: skip
 def test_the_containers_matrix_beats_a_decoders_default(words, matrix):
     assert read(ffmpeg(f"-i plain.y4m {words}"), pytest.fail)[0].coding.matrix == matrix
+
+
+@pytest.mark.parametrize("writer", [59, 63])
+def test_dnxhr_hqx_from_the_other_side_of_ffmpeg_9(writer):
+    path = Path(ffmpeg("-i plain.y4m -s 256x120 -c:v dnxhd -profile:v dnxhr_hqx -pix_fmt yuv422p10le a.mov"))
+    warnings = []
+    read(write(path, re.sub(rb"Lavc\d\d", b"Lavc%d" % writer, path.read_bytes())), warnings.append)
+    assert len(warnings) == ((writer == 63) == av.__version__.startswith("18.")) and all("HQX" in w for w in warnings)
 
 
 def test_a_container_that_contradicts_its_stream():
