@@ -95,6 +95,7 @@ class Run:
         rest = [] if kept.checks is None else [(self.parts[-1].stop if self.parts else job.start, job.stop)]
         self.ranges: Sequence[Range] = sample.ranges if sample else rest
         self.expected = sum(stop - start for start, stop in sample.ranges) if sample else job.expected_frames
+        self._is_live = bool(self._on_frames) and not sample  # its ranges hold more than its windows
         self.reused = self._done = sum(part.frames for part in self.parts)
         self._features: list[np.ndarray] = []  # of the chunk that is not finished
         self._summed, self._sum = 0, 0.0  # the Parts that `jod_so_far` has seen, and the powers of their errors
@@ -122,7 +123,7 @@ class Run:
         self._done += 1
         for observer in self.observers:
             observer.frame(pair, self._features[-1], _NO_HEAT if output.heat is None else output.heat[0])
-        if self._on_frames and (start := self._reported - self._first) < len(self._features):
+        if self._is_live and (start := self._reported - self._first) < len(self._features):
             series = self.meters.so_far(start := max(start, 0)) if self.meters else {}
             self._report(self._first + start, self._features[start:], series)
         if self.on_progress:
@@ -140,7 +141,7 @@ class Run:
         self._report_parts()
 
     def _report_parts(self) -> None:
-        for part in self.parts if self._on_frames else ():
+        for part in self.parts if self._is_live else ():
             if (start := max(self._reported - part.first, 0)) < part.frames:
                 series = {name: planes[:, start:] for name, planes in part.series.items()}
                 self._report(part.first + start, list(part.features[:, start:].swapaxes(0, 1)), series)
@@ -170,7 +171,10 @@ class Run:
         self._report_parts()
         parts, self.parts = self.parts, []
         if self._sample:
-            self.outcome = self._sample.pool(parts, self.warn)
+            result = self._sample.pool(parts, self.warn)
+            if self._on_frames:
+                self._on_frames(result._breakdown)
+            self.outcome = result
             return
         whole = merged(parts, tuple(self._warnings))
         del parts

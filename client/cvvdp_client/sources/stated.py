@@ -2,8 +2,8 @@
 
 import ctypes
 import gc
-import re
 import io
+import re
 from contextlib import suppress
 from typing import Any
 
