@@ -45,7 +45,7 @@ class Trace:
             with (
                 patch.object(NativeStream, "push", self._timed_score(NativeStream.push)),
                 patch.object(decoder, "decode", self._timed_decode(decoder.decode)),
-                patch.object(Engines, "decoder_threads", 1),
+                patch.object(Engines, "decoder_threads", return_value=1),
             ):
                 start = time.process_time()
                 session.run(Run(test), ref, Options(display="standard_fhd"))

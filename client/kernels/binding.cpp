@@ -200,6 +200,7 @@ NB_MODULE(_native, module) {
         for (const auto& set : supported()) names.push_back(set.first);
         return names;
     });
+    module.def("keep_spare_memory", [](bool is_wanted) { SpareBlocks::all().keep(is_wanted); }, "is_wanted"_a);
     // No argument is converted: a silent copy of an output would lose what is written to it.
     const auto exact = [](const char* name) { return nb::arg(name).noconvert(); };
     nb::class_<Workers>(module, "Workers")

@@ -5,14 +5,55 @@
 #include <sys/mman.h>
 #endif
 
+#include <atomic>
 #include <cstdlib>
+#include <cstring>
 #include <functional>
+#include <map>
 #include <memory>
+#include <mutex>
 #include <new>
 
 #include "interface.hpp"
 
 namespace cvvdp {
+
+// Large blocks that have been freed, kept for as long as anyone has asked for that. A run of short clips of one size
+// would spend a third of its time on the faults of fresh pages.
+class SpareBlocks {
+public:
+    using Block = std::unique_ptr<void, std::function<void(void*)>>;
+
+    static SpareBlocks& all() {
+        static auto* const spares = new SpareBlocks;  // Threads free their scratch buffers after statics have gone.
+        return *spares;
+    }
+
+    void keep(bool is_wanted) {
+        const std::lock_guard<std::mutex> guard(mutex);
+        if (!(wanted += is_wanted ? 1 : -1)) blocks.clear();
+    }
+
+    void give(Block block, size_t bytes) {
+        if (!wanted) return;
+        const std::lock_guard<std::mutex> guard(mutex);
+        if (wanted) blocks.emplace(bytes, std::move(block));
+    }
+
+    // If there is none of that size, the others go, so that they never add to the peak.
+    Block take(size_t bytes) {
+        if (!wanted) return {};
+        const std::lock_guard<std::mutex> guard(mutex);
+        if (auto found = blocks.extract(bytes)) return std::move(found.mapped());
+        blocks.clear();
+        return {};
+    }
+
+private:
+    std::mutex mutex;
+    std::atomic<int> wanted = 0;
+    std::multimap<size_t, Block> blocks;
+};
 
 class Buffer {
 public:
@@ -26,7 +67,7 @@ public:
     }
 
 private:
-    using Block = std::unique_ptr<void, std::function<void(void*)>>;
+    using Block = SpareBlocks::Block;
     static constexpr size_t LINE = sizeof(float) * WIDEST;
     Block block;
 
@@ -34,10 +75,14 @@ private:
 #ifdef __linux__
         // A large one gets huge pages. They are cleared when they are first used, which is on the workers' threads.
         if (bytes >= 1 << 22) {
+            const auto free = [bytes](void* start) {
+                SpareBlocks::all().give({start, [bytes](void* spare) { munmap(spare, bytes); }}, bytes);
+            };
+            if (Block spare = SpareBlocks::all().take(bytes)) return {std::memset(spare.release(), 0, bytes), free};
             void* const pages = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
             if (pages == MAP_FAILED) throw std::bad_alloc();
             madvise(pages, bytes, MADV_HUGEPAGE);
-            return {pages, [bytes](void* start) { munmap(start, bytes); }};
+            return {pages, free};
         }
 #endif
         void* const zeros = std::calloc(bytes, 1);

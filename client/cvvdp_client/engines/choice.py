@@ -5,8 +5,8 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -166,10 +166,9 @@ class Engines:
         self._openers += [partial(_onnx, setup, device, True) for device in _onnx_gpus() if any_device]
         return _onnx(setup, "cpu")
 
-    @property
-    def decoder_threads(self) -> int:
-        """For each side. Decoders share the cores with an engine on this CPU, and have them all beside any other."""
-        on_cpu = self.usual.on_cpu and not (self._openers or self._gpus)
+    def decoder_threads(self, mostly_seeks: bool) -> int:
+        """For each side. Decoders share the cores with a busy engine on this CPU, and otherwise have them all."""
+        on_cpu = self.usual.on_cpu and not (self._openers or self._gpus or mostly_seeks)
         return min(max(self._cores // (4 if on_cpu else 1), 1), 8)
 
     def candidates(self, plan: Plan, frames: int | None, warn: Warn) -> list[Engine]:
@@ -188,6 +187,20 @@ class Engines:
         for fault in self._faults:
             warn(f"a GPU is passed over, because {fault}")
         return [*self._gpus, self.usual]
+
+    @contextmanager
+    def reusing_memory(self) -> Iterator[None]:
+        """Around many short streams of one size. Each then takes over the native engine's memory from the last."""
+        if self.usual.name != "native":
+            yield
+            return
+        from cvvdp_client import _native
+
+        _native.keep_spare_memory(True)
+        try:
+            yield
+        finally:
+            _native.keep_spare_memory(False)
 
     def turn(self, engine: Engine) -> AbstractContextManager[Any]:
         """Clips take turns on a local GPU, since --gpu-mem is the budget of one."""

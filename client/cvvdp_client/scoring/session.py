@@ -96,7 +96,7 @@ class Session:
         """Scores the first test, with those others that fit in memory and need the same work on the reference."""
         leader = runs[0]
         with ExitStack() as stack:
-            ref = stack.enter_context(closing(source_of(given, 1, options, self._engines.decoder_threads)))
+            ref = stack.enter_context(self._source(given, 1, options))
             for run in runs:
                 stack.push(run.stack)
                 run.chunks = chunks_of(run, given, options)
@@ -108,6 +108,8 @@ class Session:
                 runs, memory = self._fitting(job, runs[: engines[0].most_tests])
                 stack.enter_context(self._budget.holding(memory))
                 runs = [leader, *self._alike(leader, runs[1:], ref, options)]
+                if leader.ranges[1:]:
+                    stack.enter_context(self._engines.reusing_memory())
                 for start, stop in leader.ranges:
                     for run in (going := [run for run in runs if not run.outcome]):
                         run.job = run.job.over(start, stop)
@@ -122,8 +124,11 @@ class Session:
                     if not run.outcome:
                         run.fail(error)
 
+    def _source(self, given: Input, index: int, options: Options) -> closing[Source]:
+        return closing(source_of(given, index, options, self._engines.decoder_threads(bool(options.sample))))
+
     def _open(self, run: Run, ref: Source, options: Options) -> Job:
-        run.source = run.stack.enter_context(closing(source_of(run.test, 0, options, self._engines.decoder_threads)))
+        run.source = run.stack.enter_context(self._source(run.test, 0, options))
         job = job_of(run.source, ref, options, run.warn, run.changing)
         kept = run.chunks.load(job, options, run.meters.names if run.meters else ()) if run.chunks else Kept([], {})
         run.plan(job, Sample.of(job, (run.source, ref), options.sample, run.warn) if options.sample else None, kept)

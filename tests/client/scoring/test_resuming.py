@@ -121,7 +121,7 @@ def test_what_was_seen_before_the_stop_still_counts(native, cli):
                 (said,) = native.score(*pair, cache=cache).warnings
             except InputError as error:
                 said = str(error)
-            assert "a gap: frame 4 is" in said and ("--temp-resample" in said) == is_refused
+            assert "a gap: frame 4 is" in said and ("temp_resample" in said) == is_refused
 
     slipped = write_pair(REF[[*range(10), *range(11, 22), *range(21, LENGTH)]], REF)
     (warning,) = native.score(*slipped).warnings
