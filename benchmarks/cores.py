@@ -41,7 +41,7 @@ class Trace:
         with closing(Session(Setup("native", threads=cores))) as session:
             engine = session.engine
             assert isinstance(engine, NativeEngine)
-            engine.workers, self.depth, self.decoders = self._workers, engine.depth, session._engines.decoder_threads
+            engine.workers, self.depth, self.decoders = self._workers, engine.depth, session._engines.decoder_threads(False)
             with (
                 patch.object(NativeStream, "push", self._timed_score(NativeStream.push)),
                 patch.object(decoder, "decode", self._timed_decode(decoder.decode)),

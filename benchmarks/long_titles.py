@@ -37,6 +37,7 @@ def title(folder: Path, clips: list[Path], minutes: float) -> None:
     with subprocess.Popen(
         [*words.split(), *coding, "-crf", "10", folder / "ref.mp4"], stdin=subprocess.PIPE
     ) as encoder:
+        assert encoder.stdin
         while cuts[-1] < length:
             frames, step = chance.choice(footage), chance.choice([1, 1, 2, 3])
             top, left = chance.randrange(361 - step * HEIGHT), chance.randrange(641 - step * WIDTH)
@@ -51,7 +52,8 @@ def title(folder: Path, clips: list[Path], minutes: float) -> None:
 
 def costs(test: Path, ref: Path, repeats: int, duration: float, windows: int) -> None:
     """On the first `duration` seconds, in turn; the whole title's time follows from its length."""
-    score, seconds = [*CLIENT, "score", test, ref, *DISPLAY, "-q"], {"plain": [], "--shots": [], "--cache": []}
+    score = [*CLIENT, "score", test, ref, *DISPLAY, "-q"]
+    seconds: dict[str, list[float]] = {"plain": [], "--shots": [], "--cache": []}
     for _ in range(repeats):
         cache = tempfile.mkdtemp()
         for words, taken in zip(([], ["--shots"], ["--cache", cache]), seconds.values(), strict=True):
@@ -60,7 +62,7 @@ def costs(test: Path, ref: Path, repeats: int, duration: float, windows: int) ->
     ratios = {name: np.median(np.divide(taken, seconds["plain"])) for name, taken in seconds.items()}
     table(["", "seconds", "time"], *([k, f"{np.median(seconds[k]):.1f}", f"{v:.3f}"] for k, v in ratios.items()))
     with av.open(ref) as file:
-        whole = np.median(seconds["plain"]) * file.duration / av.time_base / duration
+        whole = np.median(seconds["plain"]) * (file.duration or 0) / av.time_base / duration
     sampled = once([*score, "--sample", windows]).seconds
     table(
         ["", "seconds", "share"],
@@ -98,6 +100,6 @@ if __name__ == "__main__":
     if args.what == "title":
         title(args.files[0], args.files[1:], args.minutes)
     elif args.what == "costs":
-        costs(*args.files, args.repeats, args.duration, args.windows)
+        costs(args.files[0], args.files[1], args.repeats, args.duration, args.windows)
     else:
         coverage(*args.files)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cvvdp_client.batch import manifest, records
+from cvvdp_client.batch.expanding import expanded
 from cvvdp_client.batch.gate import Limits, judge
 from cvvdp_client.batch.runner import Capacity, Extras, Runner
 from cvvdp_client.batch.settings import Settings
@@ -20,6 +21,7 @@ from cvvdp_client.reports.summaries import gate_object
 from cvvdp_client.scorer import PathName
 from cvvdp_client.scoring.metrics import other_metrics
 from cvvdp_client.sources.contents import Contents
+from cvvdp_client.system.addresses import as_name
 
 
 def _taken(keywords: dict[str, Any], kind: Any) -> dict[str, Any]:
@@ -28,7 +30,7 @@ def _taken(keywords: dict[str, Any], kind: Any) -> dict[str, Any]:
 
 def _named(pairs: Iterable[tuple[PathName, PathName]]) -> list[manifest.Row]:
     try:
-        return manifest.rows_of([(os.fsdecode(test), os.fsdecode(ref)) for test, ref in pairs])
+        return manifest.rows_of([(as_name(test), as_name(ref)) for test, ref in pairs])
     except InputError:
         raise
     except (TypeError, ValueError):
@@ -60,10 +62,11 @@ def score_batch(
     settings = Settings(Options().changed(**keywords), warnings.setdefault)
     is_path = isinstance(pairs, str | os.PathLike)
     rows = manifest.read_manifest(Path(pairs), settings.config, warnings.setdefault) if is_path else _named(pairs)  # type: ignore[arg-type]
+    rows = expanded(rows, settings, setup.retry_for)
     before = None if baseline is None else records.load_whole(Path(baseline), stale=True)["pairs"]
     store, done = Store(None, Path(cache) if cache else None, warnings.setdefault), count(1)
     capacity, extras = Capacity.of(setup, jobs, memory), Extras(other_metrics(metrics))
-    with closing(Runner(setup, settings, Contents(store.cache), store, capacity, extras)) as runner:
+    with closing(Runner(setup, settings, Contents(store.cache, setup.retry_for), store, capacity, extras)) as runner:
         scored = runner.run(rows, lambda _: progress(next(done), len(rows)) if progress else None)
     verdict = judge(scored, before, limits)
     return records.new_results(scored) | {"gate": gate_object(verdict), "warnings": list(warnings)}

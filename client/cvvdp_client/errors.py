@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
+from cvvdp_client.system.addresses import without_secrets
 from cvvdp_core.errors import InputError
 
 __all__ = [
@@ -42,7 +43,7 @@ def exit_code(error: BaseException) -> int:
 
 def describe(error: BaseException) -> str:
     if isinstance(error, InputError | EngineError):
-        return str(error)
+        return without_secrets(str(error))
     if isinstance(error, MemoryError):
         return f"out of memory: {one_line(error)}"
     if isinstance(error, RuntimeError) and "can't start new thread" in str(error):
@@ -59,7 +60,7 @@ def release(error: BaseException) -> None:
 
 def one_line(error: object, limit: int = 400) -> str:
     """Another library's message, made fit for ours. Long ones keep both ends, as the cause is often last."""
-    text = " ".join(str(error).split()) or type(error).__name__
+    text = without_secrets(" ".join(str(error).split())) or type(error).__name__
     return text if len(text) <= limit else f"{text[: limit // 3]} … {text[-2 * limit // 3 :]}"
 
 
@@ -103,7 +104,7 @@ def naming_keywords(*names: object) -> Iterator[None]:
     try:
         yield
     except (InputError, EngineError) as error:
-        error.args = (in_keywords(str(error), names),)
+        error.args = (in_keywords(without_secrets(str(error)), names),)
         release(error)
         raise
 

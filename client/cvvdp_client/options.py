@@ -82,9 +82,22 @@ def _for_each_side(metavar: str, known: Sequence[str], spell: Callable[[str], st
     return Kind(check, {"metavar": metavar})
 
 
+def _parse_chain(chain: str) -> None:
+    from cvvdp_client.sources.chains import parse_chain  # it loads FFmpeg
+
+    parse_chain(str(chain))
+
+
+_CHAIN = text("CHAIN", _parse_chain)
 # A mapping is copied, since the caller may go on to change theirs.
 _DISPLAY = Kind(
     lambda _, value: deepcopy(dict(value)) if isinstance(value, Mapping) else value or None, {"metavar": "NAME"}
+)
+_DISPLAYS = Kind(
+    lambda name, value: tuple(
+        _DISPLAY.check(name, each) for each in ([value] if isinstance(value, str | Mapping) else value)
+    ),
+    {"metavar": "NAME", "nargs": "+", "action": "extend"},
 )
 _PATHS = Kind(
     lambda _, value: (value,) if isinstance(value, str | os.PathLike) else value,
@@ -100,7 +113,12 @@ _display, _reading, _pairing, _part = (partial(option, group) for group in ("dis
 @dataclass(frozen=True, kw_only=True)
 class Options:
     display: AnyDisplay | None = _display(
-        _DISPLAY, "default standard_4k, or the standard HDR display for HDR content", short="-d"
+        _DISPLAY,
+        "default standard_4k, or the standard HDR display for HDR content; NAME:SPACE sets its colour space",
+        short="-d",
+    )
+    displays: Sequence[AnyDisplay] = option(
+        "displays", _DISPLAYS, "a result for each of these displays, from one decode", default=()
     )
     config_paths: Sequence[str | os.PathLike[str]] = _display(
         _PATHS,
@@ -132,7 +150,8 @@ class Options:
         _for_each_side("bt709|bt2020|p3", list(NAMED_PRIMARIES), str.lower), "override the tag; TEST,REF as for --range"
     )
     stream: str | int | None = _reading(
-        text("NAME|N"), "the video track, or an EXR's layer or part, by name or number; TEST,REF as for --range"
+        text("NAME|N"),
+        "the video track, a playlist's variant, or an EXR's layer or part, by name or number; TEST,REF as for --range",
     )
     background: str = _reading(
         text("COLOUR", parse_colour), "behind transparency: black (default), grey, white or #RRGGBB", default="black"
@@ -143,6 +162,8 @@ class Options:
     film_grain: str | None = _reading(
         _for_each_side("on|off", ("on", "off")), "off decodes AV1 without its synthetic grain; TEST,REF as for --range"
     )
+    test_filter: str | None = _reading(_CHAIN, "FFmpeg's filters for the test, as -vf takes them")
+    ref_filter: str | None = _reading(_CHAIN, "and for the reference")
     raw_size: str | None = _reading(text("WxH", parse_size), "of headerless video")
     raw_format: str | None = _reading(text("PIX_FMT"), "of headerless video, such as yuv420p10le")
     fps: float | None = _reading(
@@ -167,6 +188,7 @@ class Options:
     ref_offset: int = _pairing(whole(0), "skip the reference's first N frames", default=0)
     align: bool = _pairing(SWITCH, "find a constant shift of up to two seconds, report it and remove it", default=False)
     full_screen_resize: str | None = _pairing(one_of(MODES), "resize both to the display's resolution", short="-f")
+    fit: bool = _pairing(SWITCH, "make --full-screen-resize keep the picture's shape", default=False)
     resize_to_ref: str | None = _pairing(one_of(MODES), "resize the test to the reference (bicubic)", bare="bicubic")
 
     start: float | str | None = _part(_START, "score from here on, in context; seconds or [HH:]MM:SS.mmm")
@@ -188,6 +210,10 @@ class Options:
             raise InputError("--full-screen-resize and --resize-to-ref exclude each other")
         if self.pix_per_deg and (self.diagonal or self.distance):
             raise InputError("--pix-per-deg replaces the geometry, so --diagonal and --distance cannot go with it")
+        if self.fit and not self.full_screen_resize:
+            raise InputError("--fit needs --full-screen-resize")
+        if self.display and self.displays:
+            raise InputError("--display and --displays exclude each other")
         if self.sample and self.shots:
             raise InputError("--shots needs every frame, so it cannot go with --sample")
         if self.sample and self.temp_resample:
@@ -195,9 +221,16 @@ class Options:
         if self.duration == 0:
             raise InputError("--duration must be above 0")
 
+    @property
+    def each_display(self) -> Sequence[AnyDisplay | None]:
+        """None stands for `display`."""
+        return [*self.displays] or [None]
+
     def changed(self, **changes: Any) -> "Options":
         for name in changes.keys() - NAMES:
             raise TypeError(str(unknown("option", name, NAMES)))
+        if changes.get("display") or changes.get("displays"):  # either replaces both
+            changes = {"display": None, "displays": None} | changes
         return replace(self, **changes)
 
     def given(self, *groups: str) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -18,11 +19,13 @@ from cvvdp_client.options import Options
 from cvvdp_client.result import Result
 from cvvdp_client.scoring.chunks import Cache
 from cvvdp_client.scoring.metrics import other_metrics
+from cvvdp_client.scoring.opening import rungs_of
 from cvvdp_client.scoring.run import OnProgress, Run
 from cvvdp_client.scoring.session import Session
 from cvvdp_client.sources.arrays import batch_items
 from cvvdp_client.sources.source import Input
 from cvvdp_client.system import resources
+from cvvdp_client.system.addresses import as_name
 from cvvdp_core.errors import unknown
 
 PathName = str | os.PathLike[str]
@@ -35,10 +38,6 @@ def heatmap_kind(asked: object) -> str | None:
     if asked not in HEATMAPS:
         raise unknown("heatmap", asked, HEATMAPS)
     return None if asked == "none" else asked
-
-
-def _cache(folder: PathName | None) -> Cache | None:
-    return Cache.of(Path(folder)) if folder else None
 
 
 def _maps(kind: str | None, options: Options) -> list[Any]:
@@ -133,7 +132,7 @@ class Scorer:
         cache: PathName | None = None,
         **options: Any,
     ) -> Result:
-        """Compare two files, arrays, or iterables of frames.
+        """Compare two files, URLs, arrays, or iterables of frames. With `displays`, it returns a list of results.
 
         Args:
             heatmap: keep every frame's map in the result: "raw" or True, "threshold" or "supra-threshold".
@@ -146,8 +145,8 @@ class Scorer:
             EngineError: the engine or every server failed.
         """
         chosen = self._options.changed(**options)
-        run = Run(test, maps := _maps(heatmap_kind(heatmap), chosen), None, progress, _cache(cache))
-        return _with_maps(self._session.run(run, ref, chosen, other_metrics(metrics)), maps)
+        results = self._results([test], ref, chosen, heatmap, metrics, progress, cache)
+        return results if chosen.displays else results[0]  # type: ignore[return-value]
 
     @in_python_terms
     def score_each(
@@ -164,18 +163,42 @@ class Scorer:
         """Compare each of a list of tests with one reference, or the items of two batches. Takes `score`'s keywords.
 
         A batch is an array whose `dim_order` has B, by default BHWC or BFHWC. Its reference may have one item.
+        A master playlist stands for its variants, and with `displays` each test has a result for each of them.
         Tests that have one reference share the work on it, unless they come from an iterator.
         """
         parts, order = batch_items(tests, ref, options.pop("dim_order", self._options.dim_order))
         chosen = self._options.changed(dim_order=order, **options)
-        kind, names, kept, results = heatmap_kind(heatmap), other_metrics(metrics), _cache(cache), []
+        metrics, results = other_metrics(metrics), []
         for its_tests, its_ref in parts:
-            maps = [_maps(kind, chosen) for _ in its_tests]
-            runs = [Run(test, its_maps, None, progress, kept) for test, its_maps in zip(its_tests, maps, strict=True)]
-            for its_maps, outcome in zip(maps, self._session.run_each(runs, its_ref, chosen, names), strict=True):
-                if isinstance(outcome, Exception):
-                    raise outcome
-                results.append(_with_maps(outcome, its_maps))
+            rungs = [rung for test in its_tests for rung in self._rungs(test, its_ref, chosen)]
+            results += self._results(rungs, its_ref, chosen, heatmap, metrics, progress, cache)
+        return results
+
+    def _rungs(self, test: Input, ref: Input, options: Options) -> list[Input]:
+        is_name = isinstance(test, str | os.PathLike)
+        return [*(rungs_of(as_name(test), ref, options, self._setup.retry_for) if is_name else ())] or [test]  # type: ignore[arg-type]
+
+    def _results(
+        self,
+        tests: Sequence[Input],
+        ref: Input,
+        options: Options,
+        heatmap: bool | str | None,
+        metrics: Iterable[str] | str,
+        progress: OnProgress | None,
+        cache: PathName | None,
+    ) -> list[Result]:
+        """For each test on each display."""
+        kind, kept = heatmap_kind(heatmap), Cache.of(Path(cache), self._setup.retry_for) if cache else None
+        shown = [(test, display, _maps(kind, options)) for test in tests for display in options.each_display]
+        runs = [Run(test, maps, None, progress, kept, display=display) for test, display, maps in shown]
+        results: list[Any] = []
+        with closing(self._session.run_each(runs, ref, options, other_metrics(metrics))) as outcomes:
+            for _, _, maps in shown:
+                results.append(next(outcomes))
+                if isinstance(results[-1], Exception):
+                    raise results.pop()  # a name for it here would close a cycle that holds its pictures
+                results[-1] = _with_maps(results[-1], maps)
         return results
 
 

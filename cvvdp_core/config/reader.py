@@ -99,6 +99,10 @@ class Config:
         if name in entries:
             path, entry = entries[name]
             return self._parse_display(name, f"{path}: display {name!r}", entry)
+        plain, _, space = name.partition(":")
+        if space and plain in self.display_names():
+            space = {"pq": "BT.2020-PQ", "hlg": "BT.2020-HLG"}.get(space.lower(), space)
+            return replace(self.display(plain), name=f"{plain}:{space}", space=self.colour_space(space))
         if name not in PRESETS:
             raise unknown("display", name, self.display_names(), "`cvvdp-client displays` lists them")
         preset = PRESETS[name]  # its colour space may have been redefined

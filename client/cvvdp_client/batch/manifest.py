@@ -10,6 +10,7 @@ from pathlib import Path
 from cvvdp_client.batch.spreadsheet import Line, read_spreadsheet
 from cvvdp_client.errors import InputError
 from cvvdp_client.shot_lists import ShotList, read_shot_list
+from cvvdp_client.system.addresses import is_url, without_secrets
 from cvvdp_client.times import parse_time
 from cvvdp_core.config import Config
 from cvvdp_core.errors import Warn
@@ -40,7 +41,7 @@ class Row:
 
 def portable_name(path: str, folder: Path) -> str:
     """The path from `folder`, which is the same in every checkout and on every system."""
-    return unicodedata.normalize("NFC", Path(os.path.relpath(path, folder)).as_posix())
+    return str(path) if is_url(path) else unicodedata.normalize("NFC", Path(os.path.relpath(path, folder)).as_posix())
 
 
 def _seconds(line: Line, column: str) -> float | None:
@@ -69,7 +70,7 @@ def _row(line: Line, config: Config | None, read_shots: Callable[[Path], ShotLis
             config.display(display)
         except InputError as error:
             raise line.fault(str(error)) from error
-    name, group = (unicodedata.normalize("NFC", cells.get(key, "")) for key in ("name", "group"))
+    name, group = (unicodedata.normalize("NFC", without_secrets(cells.get(key, ""))) for key in ("name", "group"))
     start, duration = _seconds(line, "start"), _seconds(line, "duration")
     if duration == 0:
         raise line.fault("duration must be above 0; leave it empty to score up to the end")

@@ -36,6 +36,7 @@ def as_rung(record: Record, metric: str, by_file_size: bool) -> Rung | Reason:
         return Reason(Cause.ROW_WITHOUT_RATE)
     reading = record["conditions"].get("test_reading", {})
     size = f"{reading['width']}×{reading['height']}" if {"width", "height"} <= reading.keys() else ""
+    size = str(reading.get("size_before_filter", size)).replace("x", "×")
     return Rung(record["name"], bitrate, quality, size)
 
 

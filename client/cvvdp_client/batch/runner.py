@@ -81,12 +81,18 @@ class _Task(NamedTuple):
     run: Run
 
 
-def _with_one_reference(rows: Sequence[Row], most: int) -> list[list[Row]]:
-    """The rows in lists that share a reference, a display and a part, in the order of their first rows."""
+def _with_one_reference(rows: Sequence[Row], most: int, several_displays: bool) -> list[list[Row]]:
+    """The rows in lists that share a reference and a part, in the order of their first rows.
+
+    A list has about `most` rows, which share a display too. With `several_displays`, those of one test stay together.
+    """
     lists: list[list[Row]] = []
     latest: dict[tuple[object, ...], list[Row]] = {}
     for row in rows:
-        if not 0 < len(latest.get(key := (row.ref, row.display, row.start, row.duration, row.shots), [])) < most:
+        key = row.ref, several_displays or row.display, row.start, row.duration, row.shots
+        if key not in latest or (
+            len(latest[key]) >= most and not (several_displays and row.test == latest[key][-1].test)
+        ):
             lists.append([])
             latest[key] = lists[-1]
         latest[key].append(row)
@@ -108,7 +114,7 @@ class Runner:
         self._extras = extras
         self._setup, self._settings, self._contents, self._store = setup, settings, contents, store
         self._capacity = capacity
-        self._chunks = Cache(store.cache, lambda name: contents.of(name).sha256, False) if store.cache else None
+        self._chunks = Cache(store.cache, contents, of_batch=True) if store.cache else None
         self._opened: Session | None = None
         self._lock = threading.Lock()
         self._stopped = False
@@ -134,12 +140,15 @@ class Runner:
         """Outside the cache and the records."""
         return self._session().run(Run(row.test, observers), row.ref, self._settings.options_for(row))
 
+    def _contents_of(self, row: Row) -> list[Content]:
+        return [*map(self._contents.of, (row.test, row.ref), self._settings.streams(row))]
+
     def _shots_from(self, row: Row) -> str | None:
         shots = self._settings.options_for(row).shots
         return digest([shots.frames, shots.times, shots.length]) if isinstance(shots, ShotList) else shots and "scdet"
 
     def _look_up(self, row: Row) -> _Task:
-        test, ref = self._contents.of(row.test), self._contents.of(row.ref)
+        test, ref = self._contents_of(row)
         key = identity.key(self._settings, row, test, ref)
         return _Task(
             row,
@@ -147,7 +156,7 @@ class Runner:
             ref,
             key,
             self._store.get(key),
-            Run(row.test, on_progress=self._check_stop, cache=self._chunks),
+            Run(row.test, on_progress=self._check_stop, cache=self._chunks, display=row.display),
         )
 
     def _outcomes(self, tasks: Sequence[_Task]) -> Iterator[Result | Exception]:
@@ -170,7 +179,7 @@ class Runner:
 
     def _measurement(self, task: _Task, result: Result) -> Record:
         (row, test, ref, key, stored, run), breakdown = task, result._breakdown
-        if (self._contents.of(row.test), self._contents.of(row.ref)) != (test, ref):
+        if self._contents_of(row) != [test, ref]:
             raise InputError(f"{row.test} or {row.ref} changed while it was being scored")
         summary, seconds = result.to_dict(), _seconds(result, self._settings.options_for(row))
         measurement: Record = {name: summary[name] for name in _KEPT} | {
@@ -244,7 +253,9 @@ class Runner:
 
     def run(self, rows: Sequence[Row], done: Callable[[Record], None]) -> list[Record]:
         records: dict[str, Record] = {}
-        lists = _with_one_reference(rows, _TOGETHER if shares_references(self._setup, self._settings.options) else 1)
+        options = self._settings.options
+        most = _TOGETHER if shares_references(self._setup, options) else 1
+        lists = _with_one_reference(rows, most, bool(options.displays))
         waiting, reporting = iter(lists), threading.Lock()
 
         def work() -> None:

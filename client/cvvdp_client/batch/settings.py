@@ -6,9 +6,10 @@ from typing import Any
 
 from cvvdp_client.batch.manifest import Row
 from cvvdp_client.errors import InputError
-from cvvdp_client.options import Options
+from cvvdp_client.options import Options, per_side
 from cvvdp_client.resolving.display import HDR_DISPLAYS, adjusted
 from cvvdp_client.result import viewing_conditions
+from cvvdp_client.scoring.opening import for_ladder
 from cvvdp_core.config import Config
 from cvvdp_core.display import Display
 from cvvdp_core.errors import Warn
@@ -27,8 +28,8 @@ class Settings:
         self.calibration = self.config.calibration().identity()
         self.flags = options.given("display", *_BESIDE_THE_DISPLAY)
         self._displays: dict[str | Display, dict[str, Any]] = {}
-        if self._chosen:
-            self.display(self._chosen)
+        for name in filter(None, (self._chosen, *(each for each in options.displays if isinstance(each, str)))):
+            self.display(name)
 
     def options_for(self, row: Row) -> Options:
         own = {
@@ -36,7 +37,10 @@ class Settings:
             for name in ("display", "start", "duration", "shots")
             if (value := getattr(row, name)) is not None
         }
-        return replace(self.options, **own) if own else self.options
+        return for_ladder(replace(self.options, **own, displays=()), row.test, row.ref)
+
+    def streams(self, row: Row) -> list[str | None]:
+        return per_side(self.options_for(row).stream)
 
     def reading(self, row: Row) -> dict[str, Any]:
         """The row's options that are not the display's."""

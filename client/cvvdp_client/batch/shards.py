@@ -15,6 +15,7 @@ from cvvdp_client.errors import InputError
 from cvvdp_client.result import REVISION
 from cvvdp_client.sources.contents import Contents, digest, files_behind
 from cvvdp_client.system import outputs
+from cvvdp_client.system.addresses import is_url
 from cvvdp_core.calibration import METRIC_VERSION
 from cvvdp_core.config import Config, ConfigFiles
 
@@ -54,8 +55,10 @@ def _definitions(config: Config, displays: Iterable[str]) -> str:
     return digest([config.calibration().identity(), [asdict(config.display(name)) for name in displays]])
 
 
-def split(part: str, rows: list[Row], manifest: Path | None, settings: Settings) -> tuple[list[Row], Shard]:
-    """The rows of part `I/N`, and what the merge will need to know."""
+def split(
+    part: str, given: list[Row], rows: list[Row], manifest: Path | None, settings: Settings
+) -> tuple[list[Row], Shard]:
+    """The rows of part `I/N`, and what the merge will need to know. The `given` rows were expanded to `rows`."""
     match = re.fullmatch(r"([0-9]{1,6})/([0-9]{1,6})", part)
     if not match or not 1 <= int(match[1]) <= int(match[2]):
         raise InputError(f"--shard must be I/N with I from 1 to N, not {part!r}")
@@ -66,7 +69,7 @@ def split(part: str, rows: list[Row], manifest: Path | None, settings: Settings)
         "count": count,
         "revision": REVISION,
         "manifest": digest(sorted(row.name for row in rows)),
-        "rows": _rows_digest(rows, manifest),
+        "rows": _rows_digest(given, manifest),
         "settings": digest([METRIC_VERSION, settings.flags]),
         "definitions": _definitions(settings.config, displays),
         "displays": displays,
@@ -107,7 +110,7 @@ def _check_pairs_agree(pairs: Iterable[Record]) -> None:
 def _differs(name: str, sha256: str | None, contents: Contents) -> bool:
     """A file that is not here cannot differ. Nor can Git's stand-in for a large one that was not fetched."""
     try:
-        if sha256 is None or contents.of(name).sha256 == sha256:
+        if sha256 is None or is_url(name) or contents.of(name).sha256 == sha256:
             return False
         with files_behind(name)[0].open("rb") as file:
             return file.read(len(_LFS_POINTER)) != _LFS_POINTER

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cvvdp_client.errors import InputError
+from cvvdp_client.system.addresses import Address, is_url
 from cvvdp_client.system.texts import read_text
 from cvvdp_core.errors import Warn
 
@@ -26,6 +27,8 @@ _SUFFIX = re.compile(r"\.([a-z][a-z0-9]{1,4}|26[456]|3gp)$", re.IGNORECASE)
 
 def _locate(source: Path, text: str) -> str:
     """Relative to the table. Backslashes and the form of accents follow whichever file exists."""
+    if is_url(text):
+        return Address.of(text)
     forward = text.replace("\\", "/")
     spellings = (text, forward, unicodedata.normalize("NFC", forward), unicodedata.normalize("NFD", forward))
     paths = [str(source.parent / spelling) for spelling in spellings]

@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from cvvdp_client.batch import conditions, manifest, records, shards
+from cvvdp_client.batch.expanding import expanded
 from cvvdp_client.batch.gate import Verdict, judge
 from cvvdp_client.batch.manifest import Row
 from cvvdp_client.batch.runner import Capacity, Extras, Runner
@@ -50,7 +51,7 @@ def configure(parser: flags.Parser) -> None:
     add("--jobs", type=int, metavar="N", help="references at a time (default: one a core, or two a server)")
     flags.add_memory(group)
     flags.add_scoring(parser)
-    flags.add_long_titles(parser, lambda args: bool(args.manifest or args.test))
+    flags.add_for_titles(parser, lambda args: bool(args.manifest or args.test))
     flags.add_engine(parser)
 
 
@@ -72,7 +73,7 @@ def _check_ahead(rows: Sequence[Row], baseline: list[records.Record], settings: 
             check(row.test)
             check(row.ref)
             if row.name in before:
-                known = {"conditions": conditions.record(settings, row, content(row.ref))}
+                known = {"conditions": conditions.record(settings, row, content(row.ref, settings.streams(row)[1]))}
                 mismatch = conditions.mismatch(before[row.name], known)
         except InputError as error:
             console.warn(f"{row.name} will not be scored: {error}")
@@ -104,9 +105,11 @@ def run(args: argparse.Namespace) -> int:
     args.shots = args.shots or args.min_shot_jod is not None
     options, setup, warn = flags.read_options(args), flags.read_setup(args), cache(console.warn)
     capacity, metrics = Capacity.of(setup, args.jobs, args.memory), other_metrics(args.metric)
-    settings, contents, journal = Settings(options, warn), Contents(args.cache), journal_path(args.out)
-    every = _rows(args, settings.config)
-    rows, shard = (every, None) if args.shard is None else shards.split(args.shard, every, args.manifest, settings)
+    settings, contents, journal = Settings(options, warn), Contents(args.cache, setup.retry_for), journal_path(args.out)
+    every = expanded(given := _rows(args, settings.config), settings, setup.retry_for)
+    rows, shard = (
+        (every, None) if args.shard is None else shards.split(args.shard, given, every, args.manifest, settings)
+    )
     pictures = {name for row in every for name in (row.test, row.ref)}
     lists = {shots.name for shots in (options.shots, *(row.shots for row in every)) if isinstance(shots, ShotList)}
     inputs = [args.manifest, *pictures, *lists, *settings.config.files, args.tls_ca, args.tls_cert, args.tls_key]

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from cvvdp_client.errors import describe, exit_code, release
 from cvvdp_client.reports.text import printable
+from cvvdp_client.system.addresses import without_secrets
 
 _WITH_TOTAL = "{percentage:3.0f}%|{bar}| {n}/{total}, {rate_fmt}, {remaining} left{postfix}"
 _WITHOUT_TOTAL = "{n} {unit}s in {elapsed}, {rate_fmt}{postfix}"
@@ -17,7 +18,7 @@ _NOTE_EVERY = 0.5  # seconds
 
 def say(text: str) -> None:
     """A line that does not tear a progress bar."""
-    line = printable(text) + "\n"  # in one write, as several threads may speak
+    line = printable(without_secrets(text)) + "\n"  # in one write, as several threads may speak
     if bars := sys.modules.get("tqdm"):
         bars.tqdm.write(line, file=sys.stderr, end="")
     else:
@@ -30,7 +31,7 @@ def warn(text: str) -> None:
 
 def fail(error: Exception, debug: bool) -> int:
     if debug:
-        traceback.print_exception(error)
+        print(without_secrets("".join(traceback.format_exception(error))), end="", file=sys.stderr)
     say(f"error: {describe(error)}")
     release(error)
     return exit_code(error)

@@ -14,6 +14,7 @@ from cvvdp_client.errors import InputError, flag
 from cvvdp_client.option_table import Option, finite_number, options_of
 from cvvdp_client.options import Options
 from cvvdp_client.scoring.metrics import JOD, METRICS
+from cvvdp_client.system.addresses import as_name, is_url
 
 T = TypeVar("T")
 
@@ -88,8 +89,10 @@ class Parser(argparse.ArgumentParser):
 def _optional_value(entry: Option) -> Callable[[str], bool] | None:
     """What tells the values of a flag that may have none or several from the file names after it."""
     keywords = entry.kind.keywords
+    if keywords.get("nargs") == "+" and keywords["metavar"] == "NAME":
+        return lambda word: not (re.search(r"/|^-$|^[^:]*\.\w+$", word) or os.path.lexists(word))
     if keywords.get("nargs") == "+":
-        return lambda word: word.lower().endswith(".json") or Path(word).is_dir()
+        return lambda word: (word.lower().endswith(".json") and not is_url(word)) or Path(word).is_dir()
     if entry.bare and "choices" in keywords:
         return lambda word: word.isalpha() and not os.path.lexists(word)
     return is_number if entry.bare and "type" in keywords else None
@@ -116,7 +119,9 @@ def add_scoring(parser: Parser) -> None:
         add_group(parser, Options, title)
 
 
-def add_long_titles(parser: Parser, has_files: Callable[[argparse.Namespace], bool]) -> Any:
+def add_for_titles(parser: Parser, has_files: Callable[[argparse.Namespace], bool]) -> Any:
+    """The flags that only `score` and `batch` have. Returns the group for long titles."""
+    add_group(parser, Options, "displays")
     group = add_group(parser, Options, "long titles")
     parser.yield_value(next(action for action in group._group_actions if action.dest == "shots"), has_files)
     return group
@@ -163,11 +168,11 @@ def expand(patterns: Sequence[str]) -> list[str]:
     """Wildcards, for shells that leave them. A file that exists is never a pattern."""
     names = []
     for pattern in patterns:
-        wild = re.search(r"[*?[]", pattern) and not os.path.lexists(pattern)
+        wild = re.search(r"[*?[]", pattern) and not (is_url(pattern) or os.path.lexists(pattern))
         found = sorted(glob.glob(pattern, recursive=True)) if wild else []  # noqa: PTH207 - it may be absolute
         if not found and wild and re.search(r"[*?]", pattern):
             raise InputError(f"no file matches {pattern}")
-        names += found or [pattern]
+        names += found or [as_name(pattern)]
     return names
 
 

@@ -14,8 +14,17 @@ from cvvdp_client.engines.self_check import TOLERANCE
 from cvvdp_client.errors import EngineError
 from cvvdp_client.scorer import Scorer
 
-_PACKAGES = ("numpy", "pillow", "tifffile", "openexr", "tritonclient")
-_OPTIONAL = ("imagecodecs", "pyopencl", "onnxruntime", "onnxruntime-gpu", "onnxruntime-ep-webgpu", "torch", "scipy")
+_PACKAGES = ("numpy", "pillow", "tifffile", "openexr", "tritonclient", "urllib3", "m3u8")
+_OPTIONAL = (
+    "imagecodecs",
+    "botocore",
+    "pyopencl",
+    "onnxruntime",
+    "onnxruntime-gpu",
+    "onnxruntime-ep-webgpu",
+    "torch",
+    "scipy",
+)
 
 
 def _version(package: str) -> str | None:

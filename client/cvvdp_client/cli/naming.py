@@ -6,7 +6,10 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
+
+from cvvdp_client.system.addresses import split_variant
 
 # An output remembers its test in an extended attribute, so that a later run on another test leaves it alone.
 _OWNER = "user.cvvdp.test"
@@ -16,7 +19,12 @@ _SUFFIXES = {"distogram": ["png"], "fmap": ["json"], "light_test": ["exr"], "lig
 
 
 def _base(test: str) -> str:
-    return "stdin" if test == "-" else Path(test).stem
+    playlist, label = split_variant(test)
+    return (
+        "stdin"
+        if test == "-"
+        else "_".join(filter(None, (Path(playlist).stem, label and re.sub(r"[^\w@-]", "_", label))))
+    )
 
 
 def _existing(folder: Path) -> Iterator[re.Match[str]]:
@@ -35,14 +43,18 @@ def _owners(folder: Path) -> dict[str, set[str]]:
     return owners
 
 
-def stems(tests: Sequence[str], folder: Path) -> list[Path]:
-    """`folder/<base name>`; where that is not unique, with the test's own folder in front, then a number behind."""
+def stems(tests: Sequence[str], folder: Path, displays: Sequence[str] = ()) -> list[Path]:
+    """`folder/<base name>`; where that is not unique, with the test's own folder in front, then a number behind.
+
+    With `displays`, each test has a stem for each of them.
+    """
+    endings = [re.sub(r"[^\w-]", "_", f"_{display}") for display in displays] or [""]
     owners, bases = _owners(folder), Counter(_base(test).casefold() for test in tests)
     tried: Counter[str] = Counter()
     result: dict[str, Path] = {}
-    for test in tests:
-        name, real = _base(test), os.path.realpath(test)
-        if bases[name.casefold()] > 1 or owners[name] - {real}:
+    for test, ending in product(tests, endings):
+        name, real = _base(test) + ending, os.path.realpath(test)
+        if bases[_base(test).casefold()] > 1 or owners[name] - {real}:
             name = f"{Path(real).parent.name}_{name}"
         while True:
             tried[name.casefold()] += 1

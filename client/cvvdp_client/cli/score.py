@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import proxy
 
 from cvvdp_client.cli import console, flags, naming
@@ -24,11 +24,13 @@ from cvvdp_client.result import Result
 from cvvdp_client.scoring.chunks import Cache
 from cvvdp_client.scoring.metrics import JOD, other_metrics
 from cvvdp_client.scoring.observer import Observer
+from cvvdp_client.scoring.opening import rungs_of
 from cvvdp_client.scoring.run import Run
 from cvvdp_client.scoring.session import Session
 from cvvdp_client.sources.location import is_pipe
 from cvvdp_client.system import outputs, resources
-from cvvdp_core.config import Config
+from cvvdp_client.system.addresses import as_name
+from cvvdp_core.config import AnyDisplay, Config
 
 _LIGHT = "dm-preview-exr"  # the reference's name for --dm-preview, among its metrics
 _NEAREST = {
@@ -54,7 +56,10 @@ class _NotOffered(argparse.Action):
 def configure(parser: flags.Parser) -> None:
     parser.usage = "%(prog)s TEST REF [options]\n       %(prog)s -t TEST... -r REF... [options]"
     parser.add_argument(
-        "files", nargs="*", metavar="TEST REF", help="files, patterns such as %%04d.png, or - for stdin"
+        "files",
+        nargs="*",
+        metavar="TEST REF",
+        help="files, URLs, playlists, patterns such as %%04d.png, or - for stdin",
     )
     parser.add_argument("-t", "--test", nargs="+", action="extend", help="test files or wildcards")
     parser.add_argument("-r", "--ref", nargs="+", action="extend", help="one reference, or one for each test")
@@ -73,17 +78,23 @@ def configure(parser: flags.Parser) -> None:
     add("-v", "--verbose", "--count-frames", action="store_true", help=argparse.SUPPRESS)
     add("-i", "--interactive", "--ffmpeg-cc", action=_NotOffered, nargs=0, help=argparse.SUPPRESS)
     flags.add_scoring(parser)
-    group = flags.add_long_titles(parser, lambda args: bool(args.test or args.files[1:]))
+    group = flags.add_for_titles(parser, lambda args: bool(args.test or args.files[1:]))
     group.add_argument("--cache", type=Path, metavar="DIR", help="keep finished chunks here, and resume from them")
     flags.add_memory(flags.add_engine(parser))
 
 
-def _pairs(args: argparse.Namespace) -> list[tuple[str, str]]:
+class _Pair(NamedTuple):
+    test: str
+    ref: str
+    display: AnyDisplay | None  # one of --displays
+
+
+def _named(args: argparse.Namespace) -> list[tuple[str, str]]:
     if args.test and args.ref and not args.files:
         return flags.match_up(flags.expand(args.test), flags.expand(args.ref))
     if len(args.files) != 2 or args.test or args.ref:
         raise InputError("give TEST REF, or -t TEST... -r REF... (see cvvdp-client score --help)")
-    return [tuple(args.files)]
+    return [(as_name(args.files[0]), as_name(args.files[1]))]
 
 
 def _metrics(args: argparse.Namespace) -> list[str]:
@@ -125,26 +136,30 @@ def _show_progress(progress: console.Progress, run: Run, quiet: bool, done: int,
 
 
 def _score_part(
-    session: Session, pair: tuple[str, str], options: Options, start: float | None, duration: float | None, to: Observer
+    session: Session, pair: _Pair, options: Options, start: float | None, duration: float | None, to: Observer
 ) -> None:
-    session.run(Run(pair[0], [to]), pair[1], replace(options, start=start, duration=duration, sample=None, shots=None))
+    session.run(
+        Run(pair.test, [to], display=pair.display),
+        pair.ref,
+        replace(options, start=start, duration=duration, sample=None, shots=None),
+    )
 
 
 def _outcomes(
-    session: Session, pairs: list[tuple[str, str]], files: list[PairFiles], options: Options, args: argparse.Namespace
-) -> Iterator[tuple[tuple[str, str], PairFiles, Result | Exception]]:
+    session: Session, pairs: list[_Pair], files: list[PairFiles], options: Options, args: argparse.Namespace
+) -> Iterator[tuple[_Pair, PairFiles, Result | Exception]]:
     """In the order of the pairs. Neighbours with one reference are scored together, but each warns in its own turn."""
     progress, metrics = console.Progress("frame", args.quiet), other_metrics(_metrics(args))
-    cache = Cache.of(args.cache) if args.cache else None
+    cache = Cache.of(args.cache, args.retry_for) if args.cache else None
 
-    def run_of(pair: tuple[str, str], its_files: PairFiles, warnings: list[str]) -> Run:
-        observers = its_files.observers(bool(cache or options.sample) and not any(map(is_pipe, pair)))
+    def run_of(pair: _Pair, its_files: PairFiles, warnings: list[str]) -> Run:
+        observers = its_files.observers(bool(cache or options.sample) and not any(map(is_pipe, pair[:2])))
         rows = LiveRows(args.json) if args.per_frame == STDOUT else None
-        run = Run(pair[0], observers, warnings.append if pairs[1:] else console.warn, None, cache, rows)
+        run = Run(pair.test, observers, warnings.append if pairs[1:] else console.warn, None, cache, rows, pair.display)
         run.on_progress = partial(_show_progress, progress, proxy(run), args.quiet)
         return run
 
-    for ref, neighbours in groupby(pairs, lambda pair: pair[1]):
+    for ref, neighbours in groupby(pairs, lambda pair: pair.ref):
         waiting = deque((pair, files.pop(), list[str]()) for pair in neighbours)
         outcomes = session.run_each((run_of(*each) for each in list(waiting)), ref, options, metrics)
         while waiting:
@@ -175,7 +190,9 @@ def run(args: argparse.Namespace) -> int:
         from cvvdp_client.cli import displays
 
         return displays.run(args)
-    pairs, options, metrics = _pairs(args), flags.read_options(args), _metrics(args)
+    given, options, setup, metrics = _named(args), flags.read_options(args), flags.read_setup(args), _metrics(args)
+    given = [(rung, ref) for test, ref in given for rung in rungs_of(test, ref, options, setup.retry_for) or [test]]
+    pairs = [_Pair(*pair, display) for pair in given for display in options.each_display]
     if args.distogram is not None and args.distogram <= 0:
         raise InputError(f"--distogram must be above 0, not {args.distogram:g}")
     if args.sample and args.result:
@@ -187,10 +204,12 @@ def run(args: argparse.Namespace) -> int:
     args.dm_preview |= _LIGHT in args.metric
     config = Config(options.config_paths, console.warn)
     options = replace(options, config_paths=config.paths)
-    stems = naming.stems([test for test, _ in pairs], args.output_dir)
+    for display in options.displays:
+        config.display(display)
+    stems = naming.stems([test for test, _ in given], args.output_dir, args.displays or ())
     files = [PairFiles(args, stem, bool(pairs[1:])) for stem in stems]
     inputs: list[Any] = [
-        *(name for pair in pairs for name in pair),
+        *(name for pair in given for name in pair),
         *config.files,
         args.shots if isinstance(args.shots, str) else None,
         args.tls_ca,
@@ -202,7 +221,7 @@ def run(args: argparse.Namespace) -> int:
     outputs.check_folder(args.worst_frames)
     files.reverse()  # each is taken off the end, and let go with its pictures
     results, status = [], 0
-    with closing(Session(flags.read_setup(args), resources.allowance(args.memory))) as session:
+    with closing(Session(setup, resources.allowance(args.memory))) as session:
         try:
             for pair, its_files, outcome in _outcomes(session, pairs, files, options, args):
                 try:
@@ -212,7 +231,7 @@ def run(args: argparse.Namespace) -> int:
                     results.append(outcome)
                     if its_files.worst and its_files.revisits:
                         its_files.worst.revisit(outcome, partial(_score_part, session, pair, options))
-                    _write(pair[0], its_files, outcome, inputs, args)
+                    _write(pair.test, its_files, outcome, inputs, args)
                 except InputError as error:
                     status = console.fail(error, args.debug)
                     if error is outcome and args.quiet and not args.json and pairs[1:]:

@@ -71,6 +71,38 @@ class Engine(Protocol):
     def close(self) -> None: ...
 
 
+class Streams:
+    """Several streams that take the same reference, as one. Each has some of the tests, which it numbers from 0."""
+
+    def __init__(self, members: Sequence[tuple[Stream, Sequence[int]]]) -> None:
+        self._members, self.depth = list(members), max(stream.depth for stream, _ in members)
+
+    @staticmethod
+    def _own(frames: FrameSet, places: Sequence[int]) -> FrameSet:
+        return FrameSet(frames.ref, {own: frames.tests[at] for own, at in enumerate(places) if at in frames.tests})
+
+    def warm_up(self, frames: Sequence[FrameSet]) -> None:
+        for stream, places in self._members:
+            stream.warm_up([self._own(each, places) for each in frames])
+
+    def push(self, frames: FrameSet) -> Later:
+        pushed = []
+        for stream, places in list(self._members):
+            if (own := self._own(frames, places)).tests:
+                pushed.append((stream.push(own), places))
+            else:  # its tests have ended
+                stream.flush()
+                self._members.remove((stream, places))
+        return lambda: {places[own]: output for later, places in pushed for own, output in later().items()}
+
+    def flush(self) -> None:
+        for stream, _ in self._members:
+            stream.flush()
+
+    def close(self) -> None:
+        """Whoever has opened them closes them."""
+
+
 def drive(stream: Stream, sets: Iterable[FrameSet]) -> Iterator[tuple[FrameSet, dict[int, Output]]]:
     """Pushes the frames, and gives each set back with its outputs."""
     pending: deque[tuple[FrameSet, Later]] = deque()

@@ -150,7 +150,7 @@ class Engines:
         self._openers: list[Opener] = []  # of GPUs that have not been tried yet
         self._gpus: list[Engine] = []
         self._faults: list[str] = []  # why a GPU does not work
-        self._opening, self._turn = threading.Lock(), threading.Lock()
+        self._opening, self._turn = threading.Lock(), threading.RLock()  # a clip may have a stream for each display
         self.usual = _named(setup, warn) or self._arrange(setup, warn)
 
     def _arrange(self, setup: Setup, warn: Warn) -> Engine:

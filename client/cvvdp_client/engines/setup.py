@@ -40,7 +40,7 @@ class Setup:
     timeout: float | None = _engine(
         number("S", 0.1, 1e6), "longest wait for a live server's answer or slot (default 300)"
     )
-    retry_for: float | None = _engine(number("S", 0, 1e6), "how long a lost server is tried again (default 45)")
+    retry_for: float | None = _engine(number("S", 0, 1e6), "how long a lost server or URL is tried again (default 45)")
 
     def __post_init__(self) -> None:
         check_fields(self)

@@ -194,7 +194,11 @@ class Job:
         return max(min(lengths) - self.start, 1) if lengths else None
 
     def shares_work_with(self, other: "Job") -> bool:
-        """Whether two Jobs on one reference do the same work on it."""
+        """Whether an engine does the same work on the reference for two Jobs that share its frames."""
+        return (self.display, self.size) == (other.display, other.size)
+
+    def shares_frames_with(self, other: "Job") -> bool:
+        """Whether two Jobs on one reference take the same frames from it."""
 
         def work(job: Job) -> object:
             ref = job.ref
@@ -208,6 +212,6 @@ class Job:
                 job.start,
                 job.stop,
             )
-            return frames, job.display, job.calibration.identity(), job.size, job.resize, job.padding, job.is_image
+            return frames, ref.conversion, ref.scaled, job.calibration.identity(), job.resize, job.padding, job.is_image
 
-        return not any(job.ref.conversion or job.ref.scaled for job in (self, other)) and work(self) == work(other)
+        return work(self) == work(other)

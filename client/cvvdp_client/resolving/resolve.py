@@ -145,6 +145,14 @@ def _common_size(test: Side, ref: Side, display: Display, options: Options) -> t
             f"--crop would take different parts of {test.name} and {ref.name}, whose sizes differ; "
             "give a window for each as TEST,REF"
         )
+    if options.fit:  # the bars beside the picture are left out
+        shape = ref.coding.width * ref.aspect / ref.coding.height
+        height, width = (
+            min(own, round(fitted))
+            for own, fitted in ((display.height, display.width / shape), (display.width, display.height * shape))
+        )
+        check_size(height, width, "the picture that --fit gives")
+        return height, width
     if options.full_screen_resize:
         return display.height, display.width
     if test.size != ref.size and not resizes:

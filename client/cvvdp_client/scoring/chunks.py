@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvvdp_client.errors import InputError
-from cvvdp_client.options import Options
+from cvvdp_client.options import Options, per_side
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.result import REVISION, viewing_conditions
 from cvvdp_client.scoring import metrics
@@ -45,16 +45,19 @@ class ChunkClock:
 
 class Cache(NamedTuple):
     folder: Path
-    identify: Callable[[str], str]  # gives another text for a file after any change
-    keeps_whole: bool  # whether a finished comparison stays too. A batch keeps its own, smaller entry.
+    contents: contents.Contents
+    of_batch: bool = False  # which has its files' digests anyway, and keeps a smaller entry for a finished pair
 
     @classmethod
-    def of(cls, folder: Path) -> "Cache":
+    def of(cls, folder: Path, retry_for: float | None) -> "Cache":
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"cannot use {folder}: {error.strerror}") from error
-        return cls(folder, contents.Contents().fingerprint, True)
+        return cls(folder, contents.Contents(None, retry_for))
+
+    def identify(self, name: str, stream: str | None) -> str:
+        return self.contents.of(name, stream).sha256 if self.of_batch else self.contents.fingerprint(name, stream)
 
 
 class Kept(NamedTuple):
@@ -65,13 +68,14 @@ class Kept(NamedTuple):
 class Chunks:
     """Of one pair of files. Make it before they are opened, so that it notices any change from then on."""
 
-    def __init__(self, cache: Cache, test: str, ref: str, warn: Warn) -> None:
-        self._cache, self._names, self._warn = cache, (test, ref), warn
-        self._stamps = [contents.stamps_of(name) for name in self._names]
+    def __init__(self, cache: Cache, test: str, ref: str, options: Options, warn: Warn) -> None:
+        self._cache, self._names, self._options, self._warn = cache, (test, ref), options, warn
+        self._sides = list(zip(self._names, per_side(options.stream), strict=True))
+        self._states = [cache.contents.state(*side) for side in self._sides]
 
-    def load(self, job: Job, options: Options, series: Sequence[str]) -> Kept:
+    def load(self, job: Job, series: Sequence[str]) -> Kept:
         """What is damaged or missing ends the list, and is scored again."""
-        self._key = self._key_of(job, options, series)
+        self._key = self._key_of(job, series)
         self._folder = self._cache.folder / "parts" / self._key
         if whole := self._read(self._folder.with_suffix(".npz"), job, job.start):
             return Kept([whole[0]], None)
@@ -85,12 +89,12 @@ class Chunks:
             kept = Kept(kept.parts, found[1])
         return kept
 
-    def _key_of(self, job: Job, options: Options, series: Sequence[str]) -> str:
-        files = [(self._cache.identify(name), contents.naming(name)) for name in self._names]
+    def _key_of(self, job: Job, series: Sequence[str]) -> str:
+        files = [(self._cache.identify(*side), contents.naming(side[0])) for side in self._sides]
         model = [METRIC_VERSION, REVISION, metrics.REVISION, job.calibration.identity()]
         scoring = [viewing_conditions(job.display), job.size, [side.scaled for side in job.sides], sorted(series)]
         self._series = list(series)
-        return contents.digest([model, files, options.given("reading", "pairing", "part"), scoring])
+        return contents.digest([model, files, self._options.given("reading", "pairing", "part"), scoring])
 
     def _read(self, path: Path, job: Job, first: int) -> tuple[Part, Checks] | None:
         """The archive's own checksums show damage."""
@@ -118,7 +122,7 @@ class Chunks:
         self._write(self._folder / f"{part.first}.npz", part, checks)
 
     def finish(self, whole: Part) -> None:
-        if self._cache.keeps_whole and self._write(self._folder.with_suffix(".npz"), whole, {}):
+        if not self._cache.of_batch and self._write(self._folder.with_suffix(".npz"), whole, {}):
             self.discard()
 
     def discard(self) -> None:
@@ -127,7 +131,7 @@ class Chunks:
 
     def _write(self, path: Path, part: Part, checks: Checks) -> bool:
         """A failure costs only a later run's time, so it is a warning."""
-        if [contents.stamps_of(name) for name in self._names] != self._stamps:
+        if [self._cache.contents.state(*side) for side in self._sides] != self._states:
             raise InputError("{} or {} changed while it was being scored".format(*self._names))
         about: dict[str, Any] = {
             "schema": SCHEMA,

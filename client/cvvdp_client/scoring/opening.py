@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.options import Options, parse_frames, parse_size, per_side
@@ -11,14 +12,19 @@ from cvvdp_client.resolving.resolve import resolve
 from cvvdp_client.scoring.alignment import aligned
 from cvvdp_client.scoring.chunks import Chunks
 from cvvdp_client.scoring.run import Run
-from cvvdp_client.sources.contents import files_behind, is_playlist
+from cvvdp_client.sources import playlists
+from cvvdp_client.sources.contents import files_behind, lists_files
 from cvvdp_client.sources.facts import Reading
+from cvvdp_client.sources.playlists.parts import Variant
 from cvvdp_client.sources.source import Input, Source, at_once, can_be_read_again
+from cvvdp_client.system.addresses import as_name
 from cvvdp_core.config import Config
 from cvvdp_core.errors import Warn
 
 
-def source_of(given: Input, index: int, options: Options, decoder_threads: int = 1) -> Source:
+def source_of(
+    given: Input, index: int, options: Options, decoder_threads: int = 1, retry_for: float | None = None
+) -> Source:
     """For the test, side 0, or the reference, side 1."""
     reading = Reading(
         threads=decoder_threads,
@@ -26,6 +32,8 @@ def source_of(given: Input, index: int, options: Options, decoder_threads: int =
         raw_size=parse_size(options.raw_size) if options.raw_size else None,
         stream=per_side(options.stream)[index],
         raw_format=options.raw_format,
+        filter=(options.test_filter, options.ref_filter)[index],
+        retry_for=retry_for,
         dim_order=options.dim_order,
         needs_rate=not options.fps,
         numbers=(*parse_frames(options.frames or ":"), (options.test_offset, options.ref_offset)[index]),
@@ -33,11 +41,26 @@ def source_of(given: Input, index: int, options: Options, decoder_threads: int =
     return Source(given, reading, ("the test", "the reference")[index])
 
 
+def for_ladder(options: Options, test: Input, ref: Input) -> Options:
+    """If only one side is a playlist, a single --stream is for that side."""
+    are_playlists = [
+        isinstance(side, str | os.PathLike) and playlists.has_suffix(as_name(side)) for side in (test, ref)
+    ]
+    if options.stream is None or "," in str(options.stream) or are_playlists[0] == are_playlists[1]:
+        return options
+    return replace(options, stream=f"{options.stream},auto" if are_playlists[0] else f"auto,{options.stream}")
+
+
+def rungs_of(test: str, ref: Input, options: Options, retry_for: float | None) -> dict[str, Variant]:
+    """The variants of a master playlist that are to be scored, by their names. Anything else has none."""
+    return playlists.rungs(test, per_side(for_ladder(options, test, ref).stream)[0], retry_for)
+
+
 def chunks_of(run: Run, ref: Input, options: Options) -> Chunks | None:
     """Where the run's chunks are kept. If it has a cache and cannot use it, a warning says why."""
     if not run.cache:
         return None
-    names = [os.fsdecode(side) for side in (run.test, ref) if isinstance(side, str | os.PathLike)]
+    names = [as_name(side) for side in (run.test, ref) if isinstance(side, str | os.PathLike)]
     with suppress(InputError, OSError):  # opening them will say what is wrong
         if options.sample:
             reason = "an estimate is never kept"
@@ -45,10 +68,10 @@ def chunks_of(run: Run, ref: Input, options: Options) -> Chunks | None:
             reason = f"{needy[0]} needs every frame"
         elif len(names) < 2 or not all(can_be_read_again(name, None) for name in names):
             reason = "only files can be told from others"
-        elif any(is_playlist(files_behind(name)[0]) for name in names):
-            reason = "a playlist does not show when its files change"
+        elif any(lists_files(path) for name in names for path in files_behind(name)[:1]):
+            reason = "an ffconcat list does not show when its files change"
         else:
-            return Chunks(run.cache, names[0], names[1], run.warn)
+            return Chunks(run.cache, names[0], names[1], options, run.warn)
         run.warn(f"{reason}, so this run cannot resume, and --cache is not used")
     return None
 

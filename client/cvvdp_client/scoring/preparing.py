@@ -44,12 +44,12 @@ class Preparer:
             own = replace(self._side, stored=replace(self._side.stored, height=size[0], width=size[1]), scaled=None)
             self._by_size = {size: (Preparer(own), own.coding.decoding(height, width, mode))}
         preparer, decoding = self._by_size[size]
-        planes, _, time, _, warnings, _ = preparer._prepared(picture)
+        planes, _, time, _, warnings, *_ = preparer._prepared(picture)
         rgb = np.ascontiguousarray(np.moveaxis(resized_signal(planes, preparer._side.coding, decoding), 2, 0))
         return Picture(tuple(rgb), time=time, warnings=warnings)
 
     def _prepared(self, picture: Picture) -> Picture:
-        side, (planes, alpha, time, _, warnings, _) = self._side, picture
+        side, (planes, alpha, time, _, warnings, *_) = self._side, picture
         top = 2**side.stored.bits - 1 if side.stored.bits else 1
         if side.facts.blends_in_rgb:
             planes = tuple(np.moveaxis(signal(planes, side.stored).clip(0, 1) * top, 2, 0))

@@ -19,6 +19,7 @@ from cvvdp_client.scoring.pool import Part, breakdown_of, checksum, merged, pool
 from cvvdp_client.sources.source import Input, Source
 from cvvdp_core import pooling
 from cvvdp_core.coding import Pair
+from cvvdp_core.config import AnyDisplay
 from cvvdp_core.errors import Warn
 
 OnProgress = Callable[[int, int | None], None]  # takes the frames scored and the frames expected
@@ -33,10 +34,11 @@ class OtherPictures(InputError):
 class Run:
     """A test, and who follows its scoring. It ends with a Result or an error, and the error spoils no other test.
 
-    `on_frames` takes each frame once, as soon as all is known about it.
+    `on_frames` takes each frame once, as soon as all is known about it. `display` replaces that of the options.
     """
 
     source: Source  # the Session sets this
+    engine: Engine  # and the loop this
     job: Job  # for the range that is being scored
 
     def __init__(
@@ -47,8 +49,9 @@ class Run:
         on_progress: OnProgress | None = None,
         cache: Cache | None = None,
         on_frames: Callable[[Breakdown], None] | None = None,
+        display: AnyDisplay | None = None,
     ) -> None:
-        self.test, self.observers, self.cache = test, list(observers), cache
+        self.test, self.observers, self.cache, self.display = test, list(observers), cache, display
         self._on_warning, self.on_progress, self._on_frames = on_warning, on_progress, on_frames
         self.meters: Meters | None = None
         self.chunks: Chunks | None = None
@@ -59,6 +62,13 @@ class Run:
         self.changing: set[str] = set()  # the names of the sides that have been found to change their size
         self._warnings: dict[str, None] = {}
         self._reported = 0  # the number of the first frame that `on_frames` has not had
+
+    def is_twin_of(self, other: "Run") -> bool:
+        """Whether it is the same test on another display, so that the two can share its decoding."""
+        is_same = self.test is other.test or (
+            isinstance(self.test, str) and isinstance(other.test, str) and self.test == other.test
+        )
+        return is_same and self.display != other.display
 
     def warn(self, text: str) -> None:
         if text not in self._warnings:
@@ -110,11 +120,11 @@ class Run:
             observer.warm_up(warm_up)
         self._report_parts()
 
-    def add(self, pair: Pair, output: Output, engine: Engine) -> None:
+    def add(self, pair: Pair, output: Output) -> None:
         self.has_begun = True
         if not np.isfinite(output.features).all():
             frame = self._first + len(self._features)
-            raise EngineError(f"the {engine.name} engine gave NaN or infinity at frame {frame}")
+            raise EngineError(f"the {self.engine.name} engine gave NaN or infinity at frame {frame}")
         if not self._features:
             self._checksum = checksum(pair) if self._first else None
             if self.reused == self._done > 0 and self._checksum != self.parts[-1].checksums[1]:
@@ -129,12 +139,13 @@ class Run:
         if self.on_progress:
             self.on_progress(self._done, self.expected)
 
-    def end_chunk(self, following: Pair | None, engine: Engine, checks: Callable[[], Checks | None] | None) -> None:
+    def end_chunk(self, following: Pair | None, checks: Callable[[], Checks | None] | None) -> None:
         """With `checks`, the range goes on, at the `following` pair."""
         series = self.meters.finish(following, goes_on=bool(checks)) if self.meters else {}
         features, self._features = np.stack(self._features, 1), []
         ends, warnings = (self._checksum, following and checksum(following)), tuple(self._warnings)
-        self.parts.append(Part.of(self.job, self._first, features, series, ends, engine.name, engine.device, warnings))
+        engine = self.engine.name, self.engine.device
+        self.parts.append(Part.of(self.job, self._first, features, series, ends, *engine, warnings))
         self._first, self.next_pair = self.parts[-1].stop, self.next_pair if checks else None
         if self.chunks and checks and (state := checks()):
             self.chunks.save(self.parts[-1], state)

@@ -1,17 +1,18 @@
 """The one way to run a comparison. The Python API, the commands, batches and calibration all go through it."""
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import wait
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
 from cvvdp_client.engines import Engine, Engines, Setup, may_share
 from cvvdp_client.engines.base import Stream
 from cvvdp_client.engines.choice import open_stream
-from cvvdp_client.errors import EngineError
+from cvvdp_client.errors import EngineError, InputError
 from cvvdp_client.options import Options
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.result import Result
@@ -19,7 +20,7 @@ from cvvdp_client.scoring.chunks import Kept
 from cvvdp_client.scoring.estimate import Sample
 from cvvdp_client.scoring.metrics import CUTS
 from cvvdp_client.scoring.metrics.meters import Meters
-from cvvdp_client.scoring.opening import chunks_of, job_of, source_of
+from cvvdp_client.scoring.opening import chunks_of, for_ladder, job_of, source_of
 from cvvdp_client.scoring.preparing import SizeChange
 from cvvdp_client.scoring.run import OtherPictures, Run
 from cvvdp_client.scoring.stream import stream
@@ -70,6 +71,7 @@ class Session:
                 run.meters = Meters(metrics, self._cores)
                 run.observers.append(run.meters)
         shares = shares_references(self._setup, options) and can_be_read_again(ref, options.dim_order)
+        options = for_ladder(options, waiting[0].test, ref) if waiting else options
 
         def may_join(run: Run) -> bool:
             return shares and not run.outcome and can_be_read_again(run.test, options.dim_order)
@@ -77,12 +79,12 @@ class Session:
         try:
             while waiting:
                 run = waiting.popleft()
-                if may_join(run) and (others := list(islice(filter(may_join, waiting), self.engine.most_tests - 1))):
-                    self._score([run, *others], ref, options)
-                    # A test that has not begun may have failed only for the others' sake, as for their memory.
-                    for each in (run, *others):
-                        if not each.has_begun and isinstance(each.outcome, Exception):
-                            each.take_outcome()
+                twins = [] if run.outcome else [each for each in waiting if each.is_twin_of(run) and not each.outcome]
+                others = (each for each in waiting if may_join(each) and each not in twins) if may_join(run) else ()
+                if group := [*twins, *islice(others, max(self.engine.most_tests - 1 - len(twins), 0))]:
+                    self._score([run, *group], ref, options)
+                    for each in (run, *group):
+                        _settle(each, ref, options)
                 if not run.outcome:
                     self._score([run], ref, options)
                 while _may_be_rescaled(run, ref, options) or _must_drop_chunks(run):
@@ -100,12 +102,16 @@ class Session:
             for run in runs:
                 stack.push(run.stack)
                 run.chunks = chunks_of(run, given, options)
+                twin = next((each for each in runs[: runs.index(run)] if each.is_twin_of(run)), None)
+                owner = stack if any(each.is_twin_of(run) for each in runs) else run.stack
+                run.source = twin.source if twin else owner.enter_context(self._source(run.test, 0, options))
             try:
                 job = self._open(leader, ref, options)
                 if not leader.ranges:  # all is in the cache
                     return leader.finish()
                 engines = self._engines.candidates(job.plan, leader.expected, leader.warn)
-                runs, memory = self._fitting(job, runs[: engines[0].most_tests])
+                twins = sum(run.is_twin_of(leader) for run in runs)
+                runs, memory = self._fitting(job, runs[: max(engines[0].most_tests, 1 + twins)])
                 stack.enter_context(self._budget.holding(memory))
                 runs = [leader, *self._alike(leader, runs[1:], ref, options)]
                 if leader.ranges[1:]:
@@ -125,12 +131,13 @@ class Session:
                         run.fail(error)
 
     def _source(self, given: Input, index: int, options: Options) -> closing[Source]:
-        return closing(source_of(given, index, options, self._engines.decoder_threads(bool(options.sample))))
+        threads = self._engines.decoder_threads(bool(options.sample))
+        return closing(source_of(given, index, options, threads, self._setup.retry_for))
 
     def _open(self, run: Run, ref: Source, options: Options) -> Job:
-        run.source = run.stack.enter_context(self._source(run.test, 0, options))
+        options = replace(options, display=run.display or options.display, displays=())
         job = job_of(run.source, ref, options, run.warn, run.changing)
-        kept = run.chunks.load(job, options, run.meters.names if run.meters else ()) if run.chunks else Kept([], {})
+        kept = run.chunks.load(job, run.meters.names if run.meters else ()) if run.chunks else Kept([], {})
         run.plan(job, Sample.of(job, (run.source, ref), options.sample, run.warn) if options.sample else None, kept)
         return job
 
@@ -140,7 +147,9 @@ class Session:
         decoder = _DECODER_BYTES * max(test.height * test.width - pixels, 0)  # of frames that are scaled down
         while True:
             beside = sum(decoder + pixels * sum(each.memory for each in run.observers) for run in runs)
-            if (memory := self.engine.memory(job.plan, len(runs)) + beside) <= room or len(runs) == 1:
+            displays = Counter(str(run.display) for run in runs)
+            memory = beside + sum(self.engine.memory(job.plan, count) for count in displays.values())
+            if memory <= room or len(runs) == 1:
                 return runs, memory
             runs = runs[:-1]
 
@@ -149,21 +158,39 @@ class Session:
 
         def is_alike(run: Run) -> bool:
             with run.guarded():
-                if self._open(run, ref, options).shares_work_with(leader.job) and run.ranges == leader.ranges:
+                job = self._open(run, ref, options)
+                if job.shares_frames_with(leader.job) and run.ranges == leader.ranges:
                     return True
             run.stack.close()
             return False
 
-        if options.sample:  # each counts the frames of the reference, which only one thread may read
-            return [run for run in runs if is_alike(run)]
-        answers = [threads.start(partial(is_alike, run)) for run in runs]
-        wait(answers)
-        return [run for run, answer in zip(runs, answers, strict=True) if answer.result()]
+        if options.sample or options.align or ref.is_iterable:  # each reads the reference, as only one thread may
+            alike = [run for run in runs if is_alike(run)]
+        else:
+            answers = [threads.start(partial(is_alike, run)) for run in runs]
+            wait(answers)
+            alike = [run for run, answer in zip(runs, answers, strict=True) if answer.result()]
+        kept = [leader]
+        for run in alike:  # twins take the same frames from their test, and a display has one stream
+            twin = next((each for each in kept if each.source is run.source), run)
+            beside = sum(each.job.shares_work_with(run.job) for each in kept)
+            if (twin.job.test.conversion, twin.job.test.scaled) == (run.job.test.conversion, run.job.test.scaled):
+                kept += [run] * (beside < self.engine.most_tests)
+        return kept[1:]
 
     def _open_stream(
         self, engines: list[Engine], leader: Run, plans: Sequence[Plan], first: int, heat: bool, stack: ExitStack
     ) -> tuple[Engine, Stream]:
         return open_stream(engines, plans, first, heat, leader.warn, stack, self._engines.turn)
+
+
+def _settle(run: Run, ref: Input, options: Options) -> None:
+    """After its group. A test that has not begun may have failed only for the others' sake, as for their memory."""
+    if all(can_be_read_again(side, options.dim_order) for side in (run.test, ref)):
+        if not run.has_begun and isinstance(run.outcome, Exception):
+            run.take_outcome()
+    elif not run.outcome:
+        run.fail(InputError("this display of --displays needs a pass of its own, but an input can be read only once"))
 
 
 def _may_be_rescaled(run: Run, ref: Input, options: Options) -> bool:

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 from itertools import islice
 
-from cvvdp_client.engines.base import Engine, FrameSet, Stream, drive
+from cvvdp_client.engines.base import Engine, FrameSet, Stream, Streams, drive
 from cvvdp_client.errors import InputError
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.scoring.chunks import ChunkClock
@@ -23,7 +23,7 @@ OpenStream = Callable[[Sequence[Plan], int, bool, ExitStack], tuple[Engine, Stre
 
 
 def stream(runs: Sequence[Run], ref: Source, open_stream: OpenStream) -> None:
-    """Adds the Parts of its Job's range to each run. The Jobs share the work on `ref`; one test is a group of one."""
+    """Adds the Parts of its Job's range to each run. The Jobs share the frames of `ref`; one test is a group of one."""
     job = runs[0].job
     history = temporal.filter_length(job.fps) - 1
     first = max(job.start - history, 0)  # the frames before the range warm the temporal filters up
@@ -37,49 +37,72 @@ def stream(runs: Sequence[Run], ref: Source, open_stream: OpenStream) -> None:
         del head
         if not group:
             return
-        heat = any(observer.needs_heat for run in group.values() for observer in run.observers)
-        engine, engine_stream = open_stream([run.job.plan for run in group.values()], job.start, heat, stack)
+        in_order = list(group.values())
+        engine_stream = _open(in_order, open_stream, stack)
         engine_stream.warm_up([_of_group(frames, group) for frames in warm_up])
         del warm_up
-        in_order, clock = list(group.values()), ChunkClock()
+        clock = ChunkClock()
         for frames, outputs in drive(engine_stream, _in_range(islice(sets, job.start - first, None), group, job)):
-            clock.end_if_due(partial(_end_chunk, group, pairings, frames, engine))
+            clock.end_if_due(partial(_end_chunk, group, pairings, frames))
             for place, output in outputs.items():
                 if not (run := in_order[place]).outcome:
                     with run.guarded():
-                        run.add((frames.tests[place], frames.ref), output, engine)
+                        run.add((frames.tests[place], frames.ref), output)
             del frames  # or each decoder would need room for one more
     for run in in_order:
         if not run.outcome:
             with run.guarded():
-                run.end_chunk(run.next_pair, engine, None)
+                run.end_chunk(run.next_pair, None)
 
 
-def _end_chunk(group: dict[int, Run], pairings: Sequence[Pairing], following: FrameSet, engine: Engine) -> None:
+def _open(runs: Sequence[Run], open_stream: OpenStream, stack: ExitStack) -> Stream:
+    """An engine's stream for each display. The tests on it share the work on the reference."""
+    members, waiting = [], list(range(len(runs)))
+    while waiting:
+        job = runs[waiting[0]].job
+        places = [place for place in waiting if runs[place].job.shares_work_with(job)]
+        heat = any(observer.needs_heat for place in places for observer in runs[place].observers)
+        engine, opened = open_stream([runs[place].job.plan for place in places], job.start, heat, stack)
+        for place in places:
+            runs[place].engine = engine
+            waiting.remove(place)
+        members.append((opened, places))
+    return Streams(members) if members[1:] else members[0][0]
+
+
+def _end_chunk(group: dict[int, Run], pairings: Sequence[Pairing], following: FrameSet) -> None:
     """At the same frame for all tests, so that they can resume together."""
     for place, (index, run) in enumerate(group.items()):
         if place in following.tests and not run.outcome:
             with run.guarded():
-                run.end_chunk((following.tests[place], following.ref), engine, pairings[index].checks)
+                run.end_chunk((following.tests[place], following.ref), pairings[index].checks)
 
 
 def _frame_sets(
     runs: Sequence[Run], pairings: Sequence[Pairing], ref: Source, first: int, stop: int | None, stack: ExitStack
 ) -> Iterator[FrameSet]:
-    """Decodes the reference once, and pairs each of its frames with every test that has not failed or ended."""
+    """Decodes each source once, and pairs each frame of the reference with every test that has not failed or ended."""
 
     def pictures(source: Source, job: Job, index: int, owner: ExitStack) -> Iterator[Picture]:
         side = job.sides[index]
         return read_ahead(source, side, title_frames(source, side, index, job.timing, first, stop), owner)
 
     refs = pictures(ref, runs[0].job, 1, stack)
-    tests = [pictures(run.source, run.job, 0, run.stack) for run in runs]
+    tests: dict[Source, Iterator[Picture]] = {}
+    for run in runs:
+        if run.source not in tests:
+            is_shared = sum(other.source is run.source for other in runs) > 1
+            tests[run.source] = pictures(run.source, run.job, 0, stack if is_shared else run.stack)
     while True:
-        taken, paired = {}, {}
-        for index, run in enumerate(runs):
-            if not (run.outcome or pairings[index].is_done):
-                with run.guarded():
-                    taken[index] = next(tests[index], None)
+        taken, paired = dict[int, Picture | None](), {}
+        going = [index for index, run in enumerate(runs) if not (run.outcome or pairings[index].is_done)]
+        for source in dict.fromkeys(runs[index].source for index in going):
+            readers = [index for index in going if runs[index].source is source]
+            try:
+                taken |= dict.fromkeys(readers, next(tests[source], None))
+            except Exception as error:
+                for index in readers:
+                    runs[index].fail(error)
         if not taken:
             return
         try:

@@ -4,8 +4,9 @@ import io
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from copy import copy
 from functools import partial
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 from typing import Any, NamedTuple
 
 import av
@@ -13,16 +14,20 @@ import av
 from cvvdp_client.errors import InputError
 from cvvdp_client.pixels.geometry import Window
 from cvvdp_client.sources import boxes, headers, transport
+from cvvdp_client.sources.joined import Guarded
 from cvvdp_client.sources.keyframes import Keyframes, Kind
 from cvvdp_client.sources.location import Location
+from cvvdp_client.sources.segments import SegmentCheck
 
 # Whatever a file refers to, FFmpeg may open only other files; and a % in a name is a character like any other.
 _CONFINED = {"protocol_whitelist": "file", "pattern_type": "none"}
+_SEALED = _CONFINED | {"protocol_whitelist": "none"}  # and for what comes from a server or a playlist, nothing
 # PyAV 18 fails on metadata that is not UTF-8 unless it is told otherwise. PyAV 19 never does, and has no such keyword.
 _ANY_METADATA: dict[str, Any] = {"metadata_errors": "ignore"} if av.__version__.startswith("18.") else {}
 _NO_TIMESTAMPS, _RESTARTING_CLOCK = 0x80, 0x200  # among a format's flags
 # How far to read ahead for timestamps. One program may be writing two pipes, and would stall if one ran far ahead.
 _AHEAD_PACKETS, _AHEAD_BYTES, _AHEAD_IN_A_PIPE = 300, 2**25, 4
+_AHEAD_IF_STEADY = 56  # packets, where each costs traffic and a table shows that the rest would tell nothing new
 _CAPTURED = ("hevc", "h264", "mpeg2video")
 _LONGEST_GOP = 1000  # packets
 
@@ -63,12 +68,15 @@ class Container:
 
         `listed` spares checking a header that an earlier Container has checked.
         """
-        self.location, (name, self._pipe), source = location, location, location.for_ffmpeg
+        self.location, (name, self._pipe, *_), source = location, location, location.for_ffmpeg
+        self._guarded = source if isinstance(source, Guarded) else None
+        limits = _SEALED if self._guarded else _CONFINED
         self.name, options = name, (options or {}) | ({"skip_initial_bytes": str(skip)} if skip else {})
         try:
-            self.file = av.open(source, "r", demuxer, options=_CONFINED, container_options=options, **_ANY_METADATA)
+            self.file = av.open(source, "r", demuxer, options=limits, container_options=options, **_ANY_METADATA)
         except av.FFmpegError as error:
             location.close()
+            self._check_reading()
             self._refuse_lone_segment()
             raise InputError(
                 f"{name} is not an image or video that can be read, or is damaged: {error.strerror}"
@@ -82,7 +90,9 @@ class Container:
         self._entered = self._shift = 0  # the byte that was skipped to, and what the clock needs added there
         self._joins: list[int] | None = None
         self.ahead: deque[av.Packet] = deque()  # the first packets, until `packets` hands them over
+        self._segments = SegmentCheck(location, bool(self.file.streams.audio)) if location.segments else None
         try:
+            self._check_reading()
             if not self.videos:
                 self._refuse_lone_segment()
                 raise InputError(f"{name} has no video stream")
@@ -90,11 +100,13 @@ class Container:
             self._read_headers()
             if self.stream.codec_context is None:
                 raise InputError(f"{name} uses a codec that has no decoder here")
+            self._keyframes = Keyframes(self.stream.codec_context)
             self.listed = None if self._pipe else listed or self._check_header()
             self.again = partial(Container, location, demuxer, options, stream=stream, listed=self.listed)
             self._demuxed = self.file.demux(self.stream)
             self._failure: str | None = None
             self.all_ahead = self._read_ahead()
+            self._check_reading()
             self.undecodable = self._start_on_a_keyframe()
             self.first = self.ahead[0] if self.ahead else None
             self.leading = leading_packets(self.ahead)
@@ -107,6 +119,16 @@ class Container:
         except BaseException:
             self.close()
             raise
+
+    def _check_reading(self) -> None:
+        """FFmpeg has taken a failure to read for the end of the file."""
+        if self._guarded and (failure := self._guarded.failure):
+            raise copy(failure) from None
+
+    @property
+    def where(self) -> str:
+        """To follow the words on a fault: the segment that it is in."""
+        return self._segments.where if self._segments else ""
 
     def _chosen(self, wanted: str | None) -> av.VideoStream:
         if wanted is None:  # Cover art is not always marked as such, but it has a single frame.
@@ -176,6 +198,8 @@ class Container:
         """Make that keyframe the next packet. Returns whether that worked."""
         restarts, has_changed = self.file.format.flags & _RESTARTING_CLOCK, any(map(changes_parameters, self.ahead))
         self.ahead.clear()
+        if self._segments:
+            self._segments.start_at(place.position)
         try:
             if restarts or place.time is None:
                 self.file.seek(place.position, unsupported_byte_offset=True)
@@ -210,6 +234,8 @@ class Container:
         """A failure is kept for its turn, since the frames before it may be all that is wanted."""
         try:
             for packet in self._demuxed:
+                if self._guarded and self._guarded.failure:  # it may have only some of its bytes
+                    return None
                 if packet.size or packet.is_corrupt:
                     return packet
         except av.FFmpegError as error:
@@ -218,8 +244,12 @@ class Container:
 
     def _read_ahead(self) -> bool:
         """Whether the packets that were read ahead are all that there are."""
-        size = 0
-        while len(self.ahead) < (_AHEAD_IN_A_PIPE if self._pipe else _AHEAD_PACKETS) and size < _AHEAD_BYTES:
+        size, most = 0, _AHEAD_IN_A_PIPE if self._pipe else _AHEAD_PACKETS
+        if self.format == "mov" and self.location.joined and self.location.joined.is_remote:
+            stamps = [entry.timestamp for entry in islice(self.stream.index_entries, most)]
+            is_steady = len(stamps) == most and len({later - earlier for earlier, later in pairwise(stamps)}) == 1
+            most = _AHEAD_IF_STEADY if is_steady else most
+        while len(self.ahead) < most and size < _AHEAD_BYTES:
             if (packet := self._next()) is None:
                 return True
             self.ahead.append(packet)
@@ -244,12 +274,20 @@ class Container:
             raise InputError(
                 f"{self.name} lacks data or joins two segments at frame {index}; only a file shows which, so save it"
             )
-        if self.format == "mpegts":
+        if self.format == "mpegts" and self._segments and (joined := self.location.joined):
+            place = joined.place(packet.pos or 0)  # each segment may start its counter anew
+            following = joined.starts[place + 1 : place + 2]
+            around = (joined.starts[place], following[0] + 2**16) if following else None
+            if around and any(
+                join > (packet.pos or 0) for join in transport.joins(self.location, self.stream.id, *around)
+            ):
+                return
+        elif self.format == "mpegts":
             self._joins = transport.joins(self.location, self.stream.id) if self._joins is None else self._joins
             self._joins = [join for join in self._joins if join > self._entered]
             if self._joins and self._joins.pop(0) > (packet.pos or 0):
                 return
-        raise InputError(f"{self.name} is damaged or cut off at frame {index}")
+        raise InputError(f"{self.name} is damaged or cut off at frame {index}{self.where}")
 
     def packets(self) -> Iterator[av.Packet]:
         """The video's packets. Where joined segments each start their clock anew, the clock is made to run on."""
@@ -257,6 +295,8 @@ class Container:
         last: tuple[int, int] | None = None  # the last decoding time, and the step to it
         restarts = self.file.format.flags & _RESTARTING_CLOCK
         while (packet := self.ahead.popleft() if self.ahead else self._next()) is not None:
+            if self._segments:
+                self._segments.add(packet)
             if packet.is_corrupt:
                 self._check_corrupt(packet, self.handed_over)
             if restarts and packet.dts is not None:
@@ -267,12 +307,15 @@ class Container:
                 packet.pts, packet.dts = (None if time is None else time + shift for time in (packet.pts, packet.dts))
             end = (packet.pos or 0) + packet.size
             self.handed_over += 1
-            self._coded_bytes += packet.size
+            self._coded_bytes += self._coded_size(packet)
             yield packet
         count = self.handed_over
+        self._check_reading()
         if self._failure:
-            raise InputError(f"{self.name} is damaged or cut off at frame {count}: {self._failure}")
-        if self._is_cut_off(count, end):
+            raise InputError(f"{self.name} is damaged or cut off at frame {count}{self.where}: {self._failure}")
+        if self._segments:
+            self._segments.finish()
+        if not self.location.segments[1:] and self._is_cut_off(count, end):
             raise InputError(f"{self.name} is cut off at frame {count}")
         self._is_through = True
 
@@ -281,7 +324,19 @@ class Container:
         if self._is_through or not may_read:
             return self._coded_bytes if self._is_through else None
         with closing(self.again()) as container:
-            return sum(packet.size for packet in container.packets())
+            return sum(map(self._coded_size, container.packets()))
+
+    def _coded_size(self, packet: av.Packet) -> int:
+        """In a playlist it is the same in any packaging, so that those can be compared."""
+        return self._keyframes.bare_size(bytes(packet)) if self._segments else packet.size
+
+    def first_of_segment(self, place: int) -> av.Packet | None:
+        """Of a transport stream. After this, `skip_to` has to say where to go on."""
+        assert self.location.joined
+        self.ahead.clear()
+        self.file.seek(self.location.joined.starts[place], unsupported_byte_offset=True)
+        self._demuxed = self.file.demux(self.stream)
+        return self._next()
 
     def _is_cut_off(self, count: int, end: int) -> bool:
         size = self.location.size

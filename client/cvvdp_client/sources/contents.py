@@ -2,17 +2,27 @@
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import parse_qsl, urlsplit
 
 from cvvdp_client.errors import InputError
-from cvvdp_client.sources.location import require_file
+from cvvdp_client.sources import playlists
+from cvvdp_client.sources.joined import Blob
+from cvvdp_client.sources.location import Location, require_file
+from cvvdp_client.sources.remote import Fetcher, Remote
 from cvvdp_client.system import outputs, patterns
+from cvvdp_client.system.addresses import Address, split_variant
 
-_PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"<?xml", b"<MPD")
+# The parts of a query that sign it. They change from day to day, and the object does not.
+_SIGNING = re.compile(
+    r"x-(amz|goog)-.*|signature|expires|policy|key-pair-id|awsaccesskeyid|googleaccessid|sig|s[etpv]|sk[a-z]+|token|hdnts",
+    re.IGNORECASE,
+)
 _LARGE = 2**26  # bytes, from which on reading them all can take longer than the scoring that it saves
 _SAMPLES, _SAMPLE_BYTES = 16, 2**16
 
@@ -22,8 +32,8 @@ def digest(value: object) -> str:
 
 
 def files_behind(name: str) -> list[Path]:
-    """An error unless they can be read, and read again."""
-    names = patterns.behind(name)
+    """Those on this machine that it names. It is an error unless they can be read, and read again."""
+    names = [] if isinstance(name, Address) else patterns.behind(split_variant(name)[0])
     for each in names:
         require_file(each)
         if not Path(each).is_file():
@@ -48,15 +58,29 @@ def _explained(name: str) -> Iterator[None]:
         raise InputError(f"cannot read {name}: {error.strerror}") from error
 
 
-def stamps_of(name: str) -> list[Stamp]:
+def _stamps(name: str, paths: list[Path]) -> list[Stamp]:
     with _explained(name):
-        found = [(path, path.stat(), path.lstat()) for path in files_behind(name)]
+        found = [(path, path.stat(), path.lstat()) for path in paths]
     return [Stamp(path, s.st_size, (s.st_ino, s.st_mtime_ns, s.st_ctime_ns), own.st_ctime_ns) for path, s, own in found]
 
 
-def is_playlist(path: Path) -> bool:
+def lists_files(path: Path) -> bool:
+    """Whether it is one of FFmpeg's own lists, whose files only FFmpeg sees."""
     with path.open("rb") as file:
-        return file.peek(16).lstrip().startswith(_PLAYLISTS)
+        return file.peek(16).lstrip().startswith(b"ffconcat")
+
+
+def _remote_mark(remote: Remote) -> str:
+    """From its address, its size and its ETag. Only an object without an ETag is fetched for this."""
+    if not remote.etag:
+        whole, start = hashlib.sha256(), 0
+        while data := remote.read(start, 2**22):
+            whole.update(data)
+            start += len(data)
+        return whole.hexdigest()
+    query = [pair for pair in parse_qsl(urlsplit(remote.name.url).query, True) if not _SIGNING.fullmatch(pair[0])]
+    endpoint = [os.environ.get(f"AWS_ENDPOINT_URL{end}") for end in ("", "_S3") if remote.name.origin[0] == "s3"]
+    return digest([remote.name, query, endpoint, remote.size, remote.etag])
 
 
 def _glance(stamps: list[Stamp]) -> str:
@@ -70,64 +94,95 @@ def _glance(stamps: list[Stamp]) -> str:
     return digest([samples.hexdigest(), [(stamp.size, stamp.status) for stamp in stamps]])
 
 
-class Content(NamedTuple):
-    """A file, or numbered frames, at one moment."""
+class State(NamedTuple):
+    """What a name stands for at one moment, as far as that shows without reading it."""
 
-    sha256: str  # of the file, or of the frames' own digests
     size: int
-    stamps: list[Stamp]
+    stamps: list[Stamp]  # of its files
+    marks: list[str]  # of its objects on servers
+    layout: list[tuple[int, int, int, float]] | None  # for each segment: which file or object, its range and its length
+
+
+class Content(NamedTuple):
+    sha256: str  # of a file's bytes. For anything else it is made from those of its files, or from its objects' marks.
+    size: int
+    state: State
 
 
 class Contents:
     """Reads each file once, and again only if it changes. With a `cache`, that holds across runs for large files."""
 
-    def __init__(self, cache: Path | None = None) -> None:
-        self._cache = cache
+    def __init__(self, cache: Path | None = None, retry_for: float | None = None) -> None:
+        self._cache, self._retry_for = cache, retry_for
         self._digests: dict[Stamp, str] = {}
 
-    def of(self, name: str) -> Content:
-        stamps = stamps_of(name)
-        size = sum(stamp.size for stamp in stamps)
-        with _explained(name):
-            if not self._cache or size < _LARGE:
-                return Content(self._sha256(name, stamps), size, stamps)
-            glance = digest([_glance(stamps), patterns.is_pattern(name)])
-            note = self._cache / "digests" / glance
-            with suppress(OSError, ValueError):
-                if (known := re.fullmatch("(.{64}) (.{64})", note.read_text())) and known[2] == digest(
-                    [glance, known[1]]
-                ):
-                    return Content(known[1], size, stamps)
-            sha256 = self._sha256(name, stamps)
-            with suppress(InputError):
-                outputs.write(note, f"{sha256} {digest([glance, sha256])}", sync=False)
-            return Content(sha256, size, stamps)
+    def state(self, name: str, stream: str | None = None) -> State:
+        """`stream` picks the variant of a master playlist."""
+        paths, layout, blobs = files_behind(name), None, list[Blob]()
+        with closing(Fetcher(self._retry_for)) as fetcher, _explained(name):
+            if not patterns.is_pattern(name):
+                location = Location.of(split_variant(name)[0], fetcher)
+                if playlists.is_playlist(name, location.head(playlists.HEAD_BYTES)):
+                    location, _ = playlists.joined(name, stream, fetcher, lambda _: None)
+                pieces = location.joined.pieces if location.joined else []
+                places = {blob: place for place, blob in enumerate(dict.fromkeys(piece.blob for piece in pieces))}
+                blobs = list(places)
+                if location.segments:
+                    paths = [Path(blob.name) for blob in blobs if not isinstance(blob, Remote)]
+                    together = zip(pieces, location.segments, strict=True)
+                    layout = [(places[blob], start, size, each.seconds) for (blob, start, size), each in together]
+            marks = [_remote_mark(blob) for blob in blobs if isinstance(blob, Remote)]
+        stamps = _stamps(name, paths)
+        sizes = [entry[2] for entry in layout] if layout else [each.size for each in blobs or stamps]
+        return State(sum(sizes), stamps, marks, layout)
 
-    def fingerprint(self, name: str) -> str:
-        """Quick for any size. It differs after any change, but for a large file also after copying it."""
-        stamps = stamps_of(name)
-        if sum(stamp.size for stamp in stamps) < _LARGE:
-            return self.of(name).sha256
+    def of(self, name: str, stream: str | None = None) -> Content:
+        state = self.state(name, stream)
         with _explained(name):
-            return _glance(stamps)
+            parts = state.marks or [self._remembered(name, state)]
+        return Content(digest([parts, state.layout]) if state.layout else parts[0], state.size, state)
+
+    def fingerprint(self, name: str, stream: str | None = None) -> str:
+        """Quick for any size. It differs after any change, but for a large file also after copying it."""
+        state = self.state(name, stream)
+        with _explained(name):
+            is_large = state.stamps and state.size >= _LARGE
+            return digest(
+                [state.marks or (_glance(state.stamps) if is_large else self._sha256(name, state.stamps)), state.layout]
+            )
+
+    def _remembered(self, name: str, state: State) -> str:
+        if not self._cache or state.size < _LARGE:
+            return self._sha256(name, state.stamps)
+        glance = digest([_glance(state.stamps), patterns.is_pattern(name)])
+        note = self._cache / "digests" / glance
+        with suppress(OSError, ValueError):
+            sha256, _, check = note.read_text().partition(" ")
+            if check == digest([glance, sha256]):
+                return sha256
+        sha256 = self._sha256(name, state.stamps)
+        with suppress(InputError):
+            outputs.write(note, f"{sha256} {digest([glance, sha256])}", sync=False)
+        return sha256
 
     def _sha256(self, name: str, stamps: list[Stamp]) -> str:
         for stamp in stamps:
             if stamp not in self._digests:
-                if is_playlist(stamp.path):
+                if lists_files(stamp.path):
                     raise InputError(
                         f"{name} only lists other files, so a batch could not tell when they change; remux it"
                     )
                 with stamp.path.open("rb") as file:
                     self._digests[stamp] = hashlib.file_digest(file, "sha256").hexdigest()
         parts = [self._digests[stamp] for stamp in stamps]
-        return digest(parts) if patterns.is_pattern(name) else parts[0]
+        return digest(parts) if patterns.is_pattern(name) or parts[1:] else parts[0]
 
 
 def naming(name: str) -> tuple[str, list[int] | None]:
     """What of a name can change its reading: a suffix may choose the reader, and --frames counts by the numbers."""
     from cvvdp_client.sources import files  # it loads FFmpeg
 
+    name = split_variant(name)[0]
     numbers = list(patterns.numbered_files(name)) if patterns.is_pattern(name) else None
     return Path(name).name if files.name_matters(name) else Path(name).suffix.lower(), numbers
 

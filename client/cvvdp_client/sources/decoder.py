@@ -119,7 +119,7 @@ def decode(
                 for frame in codec.decode(packet):
                     frame.pts = stamps.popleft() if stamps else frame.best_effort_timestamp
                     if frame.is_corrupt:
-                        raise InputError(f"{name} is damaged at frame {index}")
+                        raise InputError(f"{name} is damaged at frame {index}{container.where}")
                     fields |= frame.interlaced_frame  # a frame may then take two packets
                     yield frame
                     index += 1
@@ -130,7 +130,9 @@ def decode(
         except MemoryError:
             raise
         except av.FFmpegError as error:
-            raise InputError(f"{name} is damaged or cut off at frame {index}: {error.strerror}") from error
+            raise InputError(
+                f"{name} is damaged or cut off at frame {index}{container.where}: {error.strerror}"
+            ) from error
     if index == 0:
         raise InputError(f"{name} has no frame that can be decoded")
     if counted and not fields and index < due:

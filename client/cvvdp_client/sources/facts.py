@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class Reading:
     raw_size: tuple[int, int] | None = None  # width and height
     stream: str | None = None  # the track, layer or part. A reader that has used it says so in `Facts.notes`.
     raw_format: str | None = None
+    filter: str | None = None  # a chain of FFmpeg's
+    retry_for: float | None = None  # seconds, after a fault of the network
     dim_order: str | None = None
     needs_rate: bool = True  # whether to read an iterable ahead for its timestamps
     numbers: tuple[int | None, int, int | None, int] = (
@@ -55,6 +57,7 @@ class Facts:
     crop: Window | None = None
     crop_fault: str | None = None  # why the stated crop cannot be applied
     orientation: Orientation = field(default_factory=Orientation)
+    field_order: str | None = None  # "tff" or "bff", where the frames do not say it themselves
     aspect: Fraction = Fraction(1)  # of a stored pixel
 
     rate: Fraction | None = None
@@ -83,6 +86,7 @@ class Picture(NamedTuple):
     premultiplied: bool = False
     warnings: tuple[str, ...] = ()
     new_size: str | None = None  # if its size is not the first picture's, a message that says so
+    frame: Any = None  # PyAV's, if the planes are its own
 
 
 Pictures = Generator[Picture, None, None]

@@ -17,7 +17,7 @@ def woven(fields: Opened, top_first: bool) -> Opened:
                 raise InputError(f"{facts.name} is cut off at frame {index}: it has only one field")
             top, bottom = (first, second) if top_first else (second, first)
             rows = (np.stack(pair, 1) for pair in zip(top.planes, bottom.planes, strict=True))
-            yield first._replace(planes=tuple(plane.reshape(-1, plane.shape[2]) for plane in rows))
+            yield first._replace(planes=tuple(plane.reshape(-1, plane.shape[2]) for plane in rows), frame=None)
 
     def seek(start: int, reached: int) -> Pictures | None:
         pictures = fields.seek(2 * start, 2 * reached)
@@ -28,6 +28,7 @@ def woven(fields: Opened, top_first: bool) -> Opened:
         coding=replace(facts.coding, height=2 * facts.coding.height),
         crop=facts.crop and facts.crop._replace(height=2 * facts.crop.height, top=2 * facts.crop.top),
         rate=facts.rate and facts.rate / 2,
+        field_order="tff" if top_first else "bff",
         times=facts.times[::2],
         count=facts.count and -(-facts.count // 2),
     )

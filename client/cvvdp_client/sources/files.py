@@ -1,4 +1,4 @@
-"""Chooses the reader for a name: one file, a pipe, or numbered files."""
+"""Chooses the reader for a name: one file or URL, a pipe, a playlist, or numbered files."""
 
 import re
 from contextlib import suppress
@@ -6,12 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from cvvdp_client.errors import InputError
-from cvvdp_client.sources import raw, stills, y4m
+from cvvdp_client.sources import playlists, raw, stills, y4m
 from cvvdp_client.sources.container import Container
 from cvvdp_client.sources.facts import Facts, Opened, Pictures, Reading
 from cvvdp_client.sources.location import Location
+from cvvdp_client.sources.remote import Fetcher
 from cvvdp_client.sources.video import open_video
 from cvvdp_client.system import patterns
+from cvvdp_client.system.addresses import split_variant
 
 _RAW = (".yuv", ".raw", *raw.SUFFIXES)
 _MOTION_JPEG = (".mjpeg", ".mjpg")
@@ -31,14 +33,29 @@ def name_matters(name: str) -> bool:
     return Path(name).suffix.lower() in _RAW + _MOTION_JPEG
 
 
-def open_path(name: str, reading: Reading) -> Opened:
-    return _open_numbered(name, reading) if patterns.is_pattern(name) else _open_file(name, reading)
+def open_path(name: str, reading: Reading, fetcher: Fetcher) -> Opened:
+    return (_open_numbered if patterns.is_pattern(name) else _open_file)(name, reading, fetcher)
 
 
-def _open_file(name: str, reading: Reading) -> Opened:
-    location = Location.of(name)
+def _open_playlist(name: str, reading: Reading, fetcher: Fetcher) -> Opened:
+    """--stream picks its variant, or if it has none, its track."""
+    location, label = playlists.joined(name, reading.stream, fetcher, reading.warn)
+    reading = replace(reading, stream=None) if label else reading
+    opened = open_video(Container(location, stream=reading.stream), reading)
+    notes = {**opened.facts.notes, **({"stream": label} if label else {})}
+    return opened._replace(facts=replace(opened.facts, notes=notes))
+
+
+def _open_file(name: str, reading: Reading, fetcher: Fetcher) -> Opened:
+    location = Location.of(split_variant(name)[0], fetcher)
     try:
-        suffix, magic = Path(name).suffix.lower(), location.head(_MAGIC_BYTES)
+        suffix, magic = Path(location.name).suffix.lower(), location.head(_MAGIC_BYTES)
+        if playlists.is_playlist(name, magic if location.pipe else location.head(playlists.HEAD_BYTES)):
+            if location.pipe:
+                raise InputError(f"{name} is a playlist in a pipe, so its segments cannot be found; name its file")
+            return _open_playlist(name, reading, fetcher)
+        if location.name != name and not location.joined:
+            raise InputError(f"cannot read {name}: no file has that name, and {location.name} is no playlist")
         if magic.startswith(y4m.MAGIC):
             return y4m.open_y4m(location, reading)
         # --raw-size may be meant for the other side, so it applies only to what has no header.
@@ -64,7 +81,7 @@ def _open_coded(location: Location, magic: bytes, reading: Reading) -> Opened:
     return open_video(container, reading)
 
 
-def _open_numbered(pattern: str, reading: Reading) -> Opened:
+def _open_numbered(pattern: str, reading: Reading, fetcher: Fetcher) -> Opened:
     """Only the files that are asked for need to exist."""
     files, (first, step, last, offset) = patterns.numbered_files(pattern), reading.numbers
     numbers = range(
@@ -79,7 +96,7 @@ def _open_numbered(pattern: str, reading: Reading) -> Opened:
     # Warnings name the pattern, so that a thousand frames give one.
     def read(number: int) -> Opened:
         name = files[number]
-        return _open_file(name, replace(reading, warn=lambda text: reading.warn(text.replace(name, pattern))))
+        return _open_file(name, replace(reading, warn=lambda text: reading.warn(text.replace(name, pattern))), fetcher)
 
     def layout(facts: Facts) -> object:
         return (
@@ -107,7 +124,7 @@ def _open_numbered(pattern: str, reading: Reading) -> Opened:
                 alpha = (
                     None if picture.alpha is None else model.orientation.undone(facts.orientation.plane(picture.alpha))
                 )
-                picture = picture._replace(planes=tuple(turned), alpha=alpha)
+                picture = picture._replace(planes=tuple(turned), alpha=alpha, frame=None)
             yield picture._replace(time=None)
 
     facts = replace(model, name=pattern, size=None, rate=None, count=len(numbers), is_numbered=True)

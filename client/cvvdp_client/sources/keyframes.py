@@ -1,5 +1,6 @@
 """Tells from a keyframe's bytes whether decoding can start there. Containers mark more packets than that."""
 
+from copy import copy
 from enum import Enum, auto
 from typing import Any
 
@@ -44,6 +45,20 @@ class Keyframes:
     @property
     def needs_bytes(self) -> bool:
         return self._name in ("h264", "hevc")
+
+    def bare_size(self, data: bytes) -> int:
+        """Of any packet as an MP4 holds it, without the delimiters and parameters that a transport stream adds."""
+        if not self.needs_bytes:
+            return len(data)
+        units = (unit.rstrip(b"\0") for unit in _units(data, self._length_size))
+        shift, mask, added = (0, 0x1F, (7, 8, 9)) if self._name == "h264" else (1, 0x3F, (32, 33, 34, 35))
+        return sum(4 + len(unit) for unit in units if unit and unit[0] >> shift & mask not in added)
+
+    def after_any(self) -> "Keyframes":
+        """For a keyframe before which others have not been seen, and may have changed the parameters."""
+        later = copy(self)
+        later._parameters_moved = True
+        return later
 
     def starts_without_idr(self, data: bytes) -> bool:
         """Whether this is a picture of H.264, and no IDR picture."""

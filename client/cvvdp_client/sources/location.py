@@ -4,9 +4,15 @@ import io
 import os
 import sys
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from cvvdp_client.errors import InputError
+from cvvdp_client.sources.joined import Blob, Cursor, Guarded, Joined, LocalFile, Piece, read_exactly, side_by_side
+from cvvdp_client.sources.remote import Fetcher
+from cvvdp_client.system.addresses import Address, without_secrets
+
+if TYPE_CHECKING:
+    from cvvdp_client.sources.playlists.parts import Segment
 
 _KEPT = 2**20  # bytes from the start of a pipe, where a container's header is
 
@@ -58,10 +64,15 @@ class Pipe(io.RawIOBase):
 class Location(NamedTuple):
     name: str
     pipe: Pipe | None = None  # if the bytes can be read only once
+    joined: Joined | None = None  # if they are on a server, or in the segments of a playlist
+    segments: "tuple[Segment, ...]" = ()  # one for each piece of a playlist
 
     @classmethod
-    def of(cls, name: str) -> "Location":
+    def of(cls, name: str, fetcher: Fetcher) -> "Location":
         """For a pipe, this waits for its writer."""
+        if isinstance(name, Address):
+            blob = blob_of(name, fetcher)
+            return cls(name, None, Joined(name, [Piece(blob, 0, blob.size)]))
         if name != "-":
             require_file(name)
         return cls(name, Pipe(name) if is_pipe(name) else None)
@@ -69,11 +80,11 @@ class Location(NamedTuple):
     @property
     def size(self) -> int:
         """In bytes; of a pipe, as far as it has been read."""
-        return self.pipe.count if self.pipe else Path(self.name).stat().st_size
+        return self.pipe.count if self.pipe else self.joined.size if self.joined else Path(self.name).stat().st_size
 
     @property
-    def for_ffmpeg(self) -> Pipe | str:
-        return self.pipe or f"file:{Path(self.name).absolute()}"
+    def for_ffmpeg(self) -> Pipe | Guarded | str:
+        return Guarded(self.joined) if self.joined else self.pipe or f"file:{Path(self.name).absolute()}"
 
     def head(self, size: int) -> bytes:
         """The first bytes, which are not used up."""
@@ -83,11 +94,30 @@ class Location(NamedTuple):
             return file.read(min(size, self.size))
 
     def open(self) -> io.BufferedReader:
-        return io.BufferedReader(self.pipe or io.FileIO(self.name))
+        return io.BufferedReader(self.pipe or (Cursor(self.joined) if self.joined else io.FileIO(self.name)))
+
+    def read_each(self, spans: list[tuple[int, int]]) -> list[bytes]:
+        """Many small ranges, each as its start and its size."""
+        if joined := self.joined:
+            return side_by_side(lambda span: read_exactly(joined, *span), spans, joined.is_remote)
+        with self.open() as file:
+            return [(file.seek(start), file.read(size))[1] for start, size in spans]
 
     def close(self) -> None:
         if self.pipe:
             self.pipe.close()
+
+
+def blob_of(name: str, fetcher: Fetcher) -> Blob:
+    """A regular file or a remote object that is not empty."""
+    if isinstance(name, Address):
+        if not (remote := fetcher.get(name)).size:
+            raise InputError(f"{name} is empty")
+        return remote
+    require_file(name)
+    if not Path(name).is_file():
+        raise InputError(f"{name} is not a regular file")
+    return LocalFile(name)
 
 
 def is_pipe(name: str) -> bool:
@@ -102,8 +132,8 @@ def require_file(name: str) -> None:
     except ValueError as error:
         raise InputError(f"{name!r} is not a file name") from error
     except OSError as error:
-        hint = "; only local files are read" if "://" in name else ""
-        raise InputError(f"cannot read {name}: {error.strerror}{hint}") from error
+        hint = "; a URL must be http, https or s3" if "://" in name else ""
+        raise InputError(f"cannot read {without_secrets(name)}: {error.strerror}{hint}") from None
     if path.is_dir():
         raise InputError(f"{name} is a folder; name numbered frames in it with a pattern such as %04d.png")
     if not os.access(path, os.R_OK):

@@ -150,7 +150,10 @@ def open_raw(location: Location, reading: Reading) -> Opened:
         layout = {"video_size": f"{width}x{height}", "pixel_format": pixel_format}
         opened = open_video(Container(location, "rawvideo", layout, start * frame_bytes), reading)
         order = (0, 2, 1) if is_swapped else (0, 1, 2)
-        untimed = (each._replace(planes=tuple(each.planes[i] for i in order), time=None) for each in opened.pictures)
+        untimed = (
+            each._replace(planes=tuple(each.planes[i] for i in order), time=None, frame=None)
+            for each in opened.pictures
+        )
         return opened._replace(pictures=_within_depth(untimed, name, opened.facts.coding.bits, start))
 
     def seek(start: int, _: int) -> Pictures | None:

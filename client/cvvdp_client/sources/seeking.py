@@ -14,7 +14,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from copy import copy
 from fractions import Fraction
 from heapq import heappop, heappush
-from itertools import chain, islice
+from itertools import accumulate, chain, islice
 from typing import NamedTuple
 
 import av
@@ -136,12 +136,11 @@ class Seeker:
         if not _are_frames(stamps, least_step):
             return
         marks, keyframes = [], copy(keyframes)
-        with container.location.open() as file:
-            for before, place in places:
-                marks.append(_Mark(before, place, copy(keyframes)))
-                if keyframes.needs_bytes:
-                    file.seek(place.position)
-                    keyframes.kind(file.read(min(place.size, HEAD_BYTES)))
+        spans = [(place.position, min(place.size, HEAD_BYTES)) for _, place in places]
+        heads = container.location.read_each(spans) if keyframes.needs_bytes else [b""] * len(places)
+        for (before, place), head in zip(places, heads, strict=True):
+            marks.append(_Mark(before, place, copy(keyframes)))
+            keyframes.kind(head)
         self._remember(marks)
 
     def _find(self, container: Container, target: int) -> _Entry | None:
@@ -156,10 +155,13 @@ class Seeker:
             _LEAST_STEP / float(beginning.rate * stream.time_base) if beginning.rate and stream.time_base else 0
         )
         margin, number = _MOST_LEADING * bool(stream.codec_context.has_b_frames), -lost
-        if container.count and self._can_skip:
+        if container.format == "mov" and self._can_skip:
             self._read_table(container, keyframes, target - margin, least_step)
-        if passed := bisect_right(self._marks, target - margin, key=lambda mark: mark.frames):
-            mark = self._marks[passed - 1]
+        passed = bisect_right(self._marks, target - margin, key=lambda mark: mark.frames)
+        mark = self._marks[passed - 1] if passed else None
+        if container.format == "mpegts" and self._can_skip and self._reading.needs_rate and not container.undecodable:
+            mark = _segment_mark(container, keyframes, beginning.rate, target - margin, mark) or mark
+        if mark:
             if not container.skip_to(mark.place):
                 raise _Doubt
             number, keyframes = mark.frames - lost, copy(mark.keyframes)
@@ -194,6 +196,30 @@ class Seeker:
         del held[1 : 1 + len(leading)]
         frame = keyframe + sum(not packet.is_discard for packet in leading)
         return _Entry(container, keyframe, frame, chain(_let_go(held), packets))
+
+
+def _segment_mark(
+    container: Container, keyframes: Keyframes, rate: Fraction | None, last: int, known: _Mark | None
+) -> _Mark | None:
+    """The start of the last segment up to that frame. The playlist and the packets' clock must agree on its number."""
+    segments, origin = container.location.segments, container.ahead[0].dts
+    if not (segments and rate and container.stream.time_base) or origin is None:
+        return None
+    starts = [0.0, *accumulate(segment.seconds * float(rate) for segment in segments[:-1])]
+    place = bisect_right(starts, last + 0.5) - 1
+    if (
+        place < 1
+        or starts[place] < (known.frames if known else 0) + 1
+        or any(s.restarts for s in segments[1 : place + 1])
+    ):
+        return None
+    packet = container.first_of_segment(place)
+    if packet is None or not packet.is_keyframe or packet.dts is None or packet.pos is None:
+        raise _Doubt
+    frames = (packet.dts - origin) * float(container.stream.time_base * rate)
+    if abs(frames - round(frames)) > 0.25 or abs(frames - starts[place]) > 0.5:
+        raise _Doubt
+    return _Mark(round(frames), Place(round(frames), packet.pos, packet.size, packet.pts), keyframes.after_any())
 
 
 def _are_frames(stamps: list[int], least_step: float) -> bool:

@@ -18,14 +18,16 @@ from cvvdp_client.sources.arrays import open_array
 from cvvdp_client.sources.facts import Facts, Opened, Picture, Reading
 from cvvdp_client.sources.iterables import is_frames, open_frames
 from cvvdp_client.sources.location import is_pipe
+from cvvdp_client.sources.remote import Fetcher
 from cvvdp_client.system import threads
+from cvvdp_client.system.addresses import as_name
 
 T = TypeVar("T")
 Input = str | os.PathLike[str] | ArrayLike | Iterable[Any]
 
 
 def can_be_read_again(given: Input, dim_order: str | None) -> bool:
-    return not (is_pipe(os.fsdecode(given)) if isinstance(given, str | os.PathLike) else is_frames(given, dim_order))
+    return not (is_pipe(as_name(given)) if isinstance(given, str | os.PathLike) else is_frames(given, dim_order))
 
 
 class Source:
@@ -35,7 +37,7 @@ class Source:
     """
 
     def __init__(self, given: Input, reading: Reading, label: str = "the input") -> None:
-        self.path = os.fsdecode(given) if isinstance(given, str | os.PathLike) else None
+        self.path = as_name(given) if isinstance(given, str | os.PathLike) else None
         self.is_iterable = self.path is None and is_frames(
             given, reading.dim_order
         )  # only the caller's thread reads it
@@ -45,6 +47,7 @@ class Source:
         self._said: list[str] = []  # by the reader, and not yet handed on
         self.given, self._label, self._reading = given, label, replace(reading, warn=self._said.append)
         self._opened: Opened | None = None
+        self._fetcher = Fetcher(reading.retry_for)
         self._next = 0  # the number of the picture that the reader gives next
         self._kept: dict[int, Picture] = {}
         self._times: dict[int, Fraction | None] = {}
@@ -95,7 +98,7 @@ class Source:
         """Of a closed source's video stream alone; None if the file can hold nothing else."""
         if self._coded_bytes is None:
             opened = self._open()
-            with closing(opened.pictures):
+            with closing(self._fetcher), closing(opened.pictures):
                 self._coded_bytes = opened.coded_bytes(True) if opened.coded_bytes else 0
         return self._coded_bytes or None
 
@@ -109,6 +112,7 @@ class Source:
             self._busy.release()
             if opened:
                 opened.pictures.close()
+            self._fetcher.close()
 
     @contextmanager
     def _in_use(self) -> Iterator[None]:
@@ -120,14 +124,21 @@ class Source:
                 self.close()
 
     def _open(self) -> Opened:
+        if not self._reading.filter:
+            return self._open_plain(self._reading)
+        from cvvdp_client.sources.filtering import open_filtered
+
+        return open_filtered(self._open_plain, self._reading, self._reading.filter)
+
+    def _open_plain(self, reading: Reading) -> Opened:
         if self.path is None and self.is_iterable:
-            return open_frames(self.given, self._label, self._reading)
+            return open_frames(self.given, self._label, reading)
         if self.path is None:
-            return open_array(self.given, f"{self._label} array", self._reading)
+            return open_array(self.given, f"{self._label} array", reading)
         from cvvdp_client.sources import files  # it loads FFmpeg, which arrays do not need
 
         try:
-            return files.open_path(self.path, self._reading)
+            return files.open_path(self.path, reading, self._fetcher)
         except OSError as error:
             raise InputError(f"cannot read {self.path}: {error.strerror}") from error
 

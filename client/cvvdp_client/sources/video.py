@@ -25,7 +25,7 @@ _BT601, _UNTAGGED = 6, Tags()
 _REORDERED = 16  # packets: among the last that were read ahead, some frames may still be missing
 
 
-class _Clock(NamedTuple):
+class Clock(NamedTuple):
     rate: Fraction | None = None
     unit: Fraction = Fraction(0)  # of the timestamps, in seconds
     tick: Fraction = Fraction(0)
@@ -38,15 +38,15 @@ def _fraction(ratio: Any) -> Fraction:
     return Fraction(ratio.numerator, ratio.denominator)
 
 
-def _clock(container: Container) -> _Clock:
+def _clock(container: Container) -> Clock:
     """From the packets that were read ahead."""
     if container.is_image:
-        return _Clock()
+        return Clock()
     stream, packets = container.stream, [packet for packet in container.ahead if not packet.is_discard]
     coded = stream.codec_context.framerate
     pulldown = rates.is_pulldown([packet.duration or 0 for packet in packets])
     if not container.has_times:
-        return _Clock(_fraction(coded) * (rates.PULLDOWN if pulldown else 1) if coded else None, pulldown=pulldown)
+        return Clock(_fraction(coded) * (rates.PULLDOWN if pulldown else 1) if coded else None, pulldown=pulldown)
     unit = _fraction(stream.time_base)
     stamps = [packet.pts for packet in packets if packet.pts is not None]
     if container.format == "avi" or len(stamps) < len(packets) / 2:
@@ -67,7 +67,7 @@ def _clock(container: Container) -> _Clock:
     times = tuple(stamp * unit for stamp in shown)
     tick = rates.resolution(times, unit)
     listed = [_fraction(rate) for rate in (stream.guessed_rate, stream.average_rate, stream.base_rate, coded) if rate]
-    return _Clock(rates.judge(listed, times, tick), unit, tick, times, pulldown, late_start)
+    return Clock(rates.judge(listed, times, tick), unit, tick, times, pulldown, late_start)
 
 
 def _warn_of_streams(container: Container, reading: Reading) -> None:
@@ -88,14 +88,14 @@ def _warn_of_streams(container: Container, reading: Reading) -> None:
         reading.warn(f"{name} starts between keyframes, so its first {container.undecodable} packets are left out")
 
 
-class _Video:
+class Video:
     """What the first frame and the stream around it say. Every later frame must agree."""
 
     def __init__(
         self,
         name: str,
         first: av.VideoFrame,
-        clock: _Clock,
+        clock: Clock,
         reading: Reading,
         codec: str = "",
         outer: Tags = _UNTAGGED,
@@ -159,7 +159,7 @@ class _Video:
             if clock.late_start and not index:
                 time = clock.times[0]
             picture = finite_picture(*planes.split(planes.readable(frame, name)), name, index)
-            yield picture._replace(time=time, premultiplied=self._codec == "exr", new_size=new_size)
+            yield picture._replace(time=time, premultiplied=self._codec == "exr", new_size=new_size, frame=frame)
 
 
 def _stated_crop(container: Container, frame: av.VideoFrame) -> tuple[Window | None, str | None]:
@@ -183,7 +183,7 @@ def open_video(container: Container, reading: Reading) -> Opened:
         alpha_id, premultiplied = container.alpha_track or (None, False)
         alphas = [str(each.index) for each in container.videos if (each.id, each.frames) == (alpha_id, stream.frames)]
         (first,), frames = peek(decoded, 1)
-        video = _Video(location.name, first, clock, reading, codec, outer, container.profile)
+        video = Video(location.name, first, clock, reading, codec, outer, container.profile)
         is_field = codec == "hevc" and first.interlaced_frame and container.first is not None
         top_first = is_field and keyframes.Keyframes(stream.codec_context).is_top_field(bytes(container.first or b""))
         notes = {**video.facts.notes, **({} if reading.stream is None else {"stream": str(stream.index)})}
@@ -239,7 +239,7 @@ def _with_alpha(colours: Opened, alpha: Opened, premultiplied: bool) -> Opened:
             if not (cover := next(alpha.pictures, None)):
                 raise InputError(f"{name} is damaged: its transparency ends at frame {index}")
             share = (cover.planes[0] - zero) / unit
-            yield picture._replace(alpha=share * (2 ** (coding.bits or 1) - 1), premultiplied=premultiplied)
+            yield picture._replace(alpha=share * (2 ** (coding.bits or 1) - 1), premultiplied=premultiplied, frame=None)
 
     return Opened(
         replace(colours.facts, blends_in_rgb=bool(coding.matrix)), pictures(), coded_bytes=colours.coded_bytes
@@ -257,11 +257,11 @@ def open_decoded(name: str, items: Iterator[object], count: int, reading: Readin
                 raise InputError(f"{name} is damaged at frame {index}")
             yield item
 
-    clock, (ahead, frames) = _Clock(), peek(checked(), count)
+    clock, (ahead, frames) = Clock(), peek(checked(), count)
     if ahead[0].time_base and all(frame.pts is not None for frame in ahead):
         unit = _fraction(ahead[0].time_base)
         times = tuple((frame.pts or 0) * unit for frame in ahead)
         if rate := rates.beyond_doubt(times, tick := rates.resolution(times, unit)):
-            clock = _Clock(rate, unit, tick, times)
-    video = _Video(name, ahead[0], clock, reading)
+            clock = Clock(rate, unit, tick, times)
+    video = Video(name, ahead[0], clock, reading)
     return Opened(video.facts, video.pictures(frames))

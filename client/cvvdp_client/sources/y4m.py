@@ -106,6 +106,7 @@ def _open(file: io.BufferedReader, location: Location, reading: Reading) -> Open
         assumed_matrix=not grey,
         assumed_range=not grey and not stated,
         siting={"420mpeg2": "left", "420paldv": "top left"}.get(layout.lower()),  # 420jpeg is written for unknown too
+        field_order={"t": "tff", "b": "bff"}.get(fields.get("I", "")),
         aspect=aspect or Fraction(1),
     )
     return Opened(facts, pictures, seek)

@@ -5,13 +5,14 @@ import re
 from pathlib import Path
 
 from cvvdp_client.errors import InputError
+from cvvdp_client.system.addresses import is_url
 
 _NUMBER = re.compile(r"%(0?[0-9]{0,2})d")
 
 
 def is_pattern(name: str) -> bool:
     """A file that exists is never a pattern, whatever its name holds."""
-    return bool(_NUMBER.search(Path(name).name)) and not os.path.lexists(name)
+    return bool(_NUMBER.search(Path(name).name)) and not (is_url(name) or os.path.lexists(name))
 
 
 def numbered_files(pattern: str) -> dict[int, str]:

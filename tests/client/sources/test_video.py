@@ -273,7 +273,7 @@ def test_a_media_file_never_opens_a_connection(native, tmp_path):
         }
         for name, text in playlists.items():
             (tmp_path / name).write_text(text)
-        for source in (*(tmp_path / name for name in playlists), f"http://{address}/a.mp4"):
+        for source in (*(tmp_path / name for name in playlists), f"tcp://{address}/a.mp4"):
             with pytest.raises(InputError):
                 native.score(source, source)
         listener.setblocking(False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.scoring.metrics import CUTS
-from cvvdp_client.scoring.metrics.graphs import FilterGraph
+from cvvdp_client.sources.graphs import FilterGraph
 from cvvdp_core.coding import Frame, Pair
 
 _MOST_PIXELS = 2**19  # of a larger picture, it looks at every second row, or at fewer
@@ -20,7 +20,7 @@ class CutMeter:
         self._planes = 1 if coding.matrix else 3  # it compares luma, or all of R′G′B′
         self._white = job.display.peak / job.display.exposure if job.display.transfer == "linear" else None
         rows = self._planes * len(range(0, coding.height, self._step))
-        self._graph = FilterGraph("scdet", {}, (coding.width, rows), "gray", job.rate, (0,), stack)
+        self._graph = FilterGraph([("scdet", "")], (coding.width, rows), "gray", job.rate, stack)
         self._cuts: list[float] = []
 
     def _grey(self, frame: Frame) -> np.ndarray:
@@ -33,10 +33,10 @@ class CutMeter:
 
     def add(self, pair: Pair) -> None:
         frame = av.VideoFrame.from_numpy_buffer(np.array(self._grey(pair[1]), np.uint8, order="C"), "gray")
-        self._cuts += ["lavfi.scd.time" in notes for notes in self._graph.push([frame])]
+        self._cuts += ["lavfi.scd.time" in each.metadata for each in self._graph.push([frame])]
 
     def finish(self) -> None:
-        self._cuts += ["lavfi.scd.time" in notes for notes in self._graph.finish()]
+        self._cuts += ["lavfi.scd.time" in each.metadata for each in self._graph.finish()]
 
     def measured(self, start: int) -> dict[str, list[list[float]]]:
         return {CUTS: [self._cuts[start:]]}

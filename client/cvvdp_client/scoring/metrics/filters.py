@@ -5,7 +5,7 @@ import math
 import re
 import tempfile
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -14,8 +14,8 @@ import numpy as np
 
 from cvvdp_client.errors import EngineError, InputError
 from cvvdp_client.resolving.job import Job
-from cvvdp_client.scoring.metrics.graphs import FilterGraph
 from cvvdp_client.scoring.metrics.repacking import Packing, Repacker, common_packing
+from cvvdp_client.sources.graphs import FilterGraph
 from cvvdp_client.system import resources
 from cvvdp_core.coding import Coding, Pair
 
@@ -42,7 +42,7 @@ class _FilterMeter:
         self._peak_decibels = 20 * math.log10(_peak(ref.coding) / _peak(packing.coding))
         self._notes: dict[str, list[float]] = defaultdict(list)
         settings, size = self._settings(threads, stack), (plan.width, plan.height)
-        self._graph = FilterGraph(self.filter, settings, size, packing.pixel_format, job.rate, self.inputs, stack)
+        self._graph = FilterGraph([(self.filter, settings)], size, packing.pixel_format, job.rate, stack, self.inputs)
 
     def _check(self, job: Job) -> None:
         plan = job.plan
@@ -61,9 +61,9 @@ class _FilterMeter:
     def _settings(self, threads: int, stack: ExitStack) -> dict[str, str]:
         return {}
 
-    def _keep(self, frames: list[Mapping[str, str]]) -> None:
-        for notes in frames:
-            for key, value in notes.items():
+    def _keep(self, frames: Iterable[av.VideoFrame]) -> None:
+        for frame in frames:
+            for key, value in frame.metadata.items():
                 self._notes[key.removeprefix(f"lavfi.{self.filter}.")].append(float(value))
 
     def add(self, pair: Pair) -> None:
