@@ -24,6 +24,8 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
                 size = len(content)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except ValueError as error:
+        raise InputError(f"{str(path)!r} is not a file name") from error
     if size > limit:
         raise InputError(f"{path} is larger than the limit of {megabytes} MB for such a file")
     return bytes(content)

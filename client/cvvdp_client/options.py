@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +15,7 @@ from cvvdp_client.shot_lists import shot_list
 from cvvdp_client.times import parse_time
 from cvvdp_core.colour import YCBCR_TO_RGB
 from cvvdp_core.config import AnyDisplay
-from cvvdp_core.display import LIMITS
+from cvvdp_core.display import LIMITS, Display
 from cvvdp_core.errors import InputError, unknown
 from cvvdp_core.limits import MAX_FPS, whole_number
 from cvvdp_core.resize import MODES
@@ -93,12 +93,17 @@ _CHAIN = text("CHAIN", _parse_chain)
 _DISPLAY = Kind(
     lambda _, value: deepcopy(dict(value)) if isinstance(value, Mapping) else value or None, {"metavar": "NAME"}
 )
-_DISPLAYS = Kind(
-    lambda name, value: tuple(
-        _DISPLAY.check(name, each) for each in ([value] if isinstance(value, str | Mapping) else value)
-    ),
-    {"metavar": "NAME", "nargs": "+", "action": "extend"},
-)
+
+
+def _check_displays(name: str, value: Any) -> tuple[Any, ...]:
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    displays = tuple(_DISPLAY.check(name, each) for each in (value if is_list else [value]))
+    if not all(isinstance(each, str | Mapping | Display) for each in displays):
+        raise InputError(f"{name} must be a list of displays or of their names, not {value!r}")
+    return displays
+
+
+_DISPLAYS = Kind(_check_displays, {"metavar": "NAME", "nargs": "+", "action": "extend"})
 _PATHS = Kind(
     lambda _, value: (value,) if isinstance(value, str | os.PathLike) else value,
     {"metavar": "PATH", "nargs": "+", "action": "extend"},

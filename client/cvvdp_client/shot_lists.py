@@ -81,11 +81,13 @@ def _of_av1an(name: str, content: dict[str, Any]) -> ShotList:
 def _of_scene_detect(name: str, header: list[str], rows: list[list[str]]) -> ShotList:
     """PySceneDetect counts frames from 1, and did from 0 before version 0.6."""
     column, starts = header.index("start frame"), []
-    for number, row in enumerate(rows, 1):
-        if len(row) != len(header) or not re.fullmatch("[0-9]{1,12}", row[column]):
+    for number, row in enumerate(filter(any, rows), 1):
+        if len(row) != len(header) or not (start := re.fullmatch(r"([0-9]{1,12})(\.0+)?", row[column])):
             raise InputError(f"{name} is damaged: scene {number} lacks a column, or its Start Frame is no number")
-        starts.append(int(row[column]))
-    return ShotList(name, tuple(start - (0 not in starts) for start in starts))
+        starts.append(int(start[1]))
+    if not starts:
+        raise InputError(f"{name} lists no scenes")
+    return ShotList(name, tuple(frame - (0 not in starts) for frame in starts))
 
 
 def _of_words(name: str, lines: list[str]) -> ShotList:

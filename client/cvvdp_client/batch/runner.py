@@ -138,7 +138,9 @@ class Runner:
 
     def score(self, row: Row, observers: Sequence[Observer]) -> Result:
         """Outside the cache and the records."""
-        return self._session().run(Run(row.test, observers), row.ref, self._settings.options_for(row))
+        return self._session().run(
+            Run(row.test, observers, display=row.display), row.ref, self._settings.options_for(row)
+        )
 
     def _contents_of(self, row: Row) -> list[Content]:
         return [*map(self._contents.of, (row.test, row.ref), self._settings.streams(row))]

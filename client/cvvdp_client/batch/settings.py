@@ -37,7 +37,8 @@ class Settings:
             for name in ("display", "start", "duration", "shots")
             if (value := getattr(row, name)) is not None
         }
-        return for_ladder(replace(self.options, **own, displays=()), row.test, row.ref)
+        own |= {"display": None} if self.options.displays else {}  # each run then names its own
+        return for_ladder(replace(self.options, **own), row.test, row.ref)
 
     def streams(self, row: Row) -> list[str | None]:
         return per_side(self.options_for(row).stream)

@@ -71,6 +71,10 @@ class Session:
                 run.meters = Meters(metrics, self._cores)
                 run.observers.append(run.meters)
         shares = shares_references(self._setup, options) and can_be_read_again(ref, options.dim_order)
+        if options.displays[1:] and self._setup.server and not _can_be_read_again(waiting, ref, options):
+            raise InputError(
+                "through --server, each of --displays needs a pass of its own, but an input can be read only once"
+            )
         options = for_ladder(options, waiting[0].test, ref) if waiting else options
 
         def may_join(run: Run) -> bool:
@@ -79,7 +83,11 @@ class Session:
         try:
             while waiting:
                 run = waiting.popleft()
-                twins = [] if run.outcome else [each for each in waiting if each.is_twin_of(run) and not each.outcome]
+                # On a server, a clip that held several slots could wait for ever for the last of them.
+                may_have_twins = options.displays and not (run.outcome or self._setup.server)
+                twins = (
+                    [each for each in waiting if each.is_twin_of(run) and not each.outcome] if may_have_twins else []
+                )
                 others = (each for each in waiting if may_join(each) and each not in twins) if may_join(run) else ()
                 if group := [*twins, *islice(others, max(self.engine.most_tests - 1 - len(twins), 0))]:
                     self._score([run, *group], ref, options)
@@ -184,9 +192,13 @@ class Session:
         return open_stream(engines, plans, first, heat, leader.warn, stack, self._engines.turn)
 
 
+def _can_be_read_again(runs: Iterable[Run], ref: Input, options: Options) -> bool:
+    return all(can_be_read_again(side, options.dim_order) for side in (ref, *(run.test for run in runs)))
+
+
 def _settle(run: Run, ref: Input, options: Options) -> None:
     """After its group. A test that has not begun may have failed only for the others' sake, as for their memory."""
-    if all(can_be_read_again(side, options.dim_order) for side in (run.test, ref)):
+    if _can_be_read_again([run], ref, options):
         if not run.has_begun and isinstance(run.outcome, Exception):
             run.take_outcome()
     elif not run.outcome:
@@ -197,9 +209,7 @@ def _may_be_rescaled(run: Run, ref: Input, options: Options) -> bool:
     """Whether it has failed on a change of size that the resize can take. If so, it is made ready to start again."""
     if not (isinstance(run.outcome, SizeChange) and (options.resize_to_ref or options.full_screen_resize)):
         return False
-    if run.outcome.name in run.changing or not all(
-        can_be_read_again(each, options.dim_order) for each in (run.test, ref)
-    ):
+    if run.outcome.name in run.changing or not _can_be_read_again([run], ref, options):
         return False
     run.changing.add(run.outcome.name)
     run.warn(f"{run.take_outcome()}; each frame is resized from its own size")

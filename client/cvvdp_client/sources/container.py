@@ -282,6 +282,11 @@ class Container:
                 join > (packet.pos or 0) for join in transport.joins(self.location, self.stream.id, *around)
             ):
                 return
+            if (later := self.ahead[0] if self.ahead else self._next()) is not None:
+                self._segments.add(later)  # FFmpeg may mark the packet before the one that lacks data
+            else:
+                self._check_reading()
+                self._segments.finish()
         elif self.format == "mpegts":
             self._joins = transport.joins(self.location, self.stream.id) if self._joins is None else self._joins
             self._joins = [join for join in self._joins if join > self._entered]

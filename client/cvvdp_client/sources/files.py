@@ -42,7 +42,7 @@ def _open_playlist(name: str, reading: Reading, fetcher: Fetcher) -> Opened:
     location, label = playlists.joined(name, reading.stream, fetcher, reading.warn)
     reading = replace(reading, stream=None) if label else reading
     opened = open_video(Container(location, stream=reading.stream), reading)
-    notes = {**opened.facts.notes, **({"stream": label} if label else {})}
+    notes = {**opened.facts.notes, **({"stream": label.partition("@")[0]} if label else {})}
     return opened._replace(facts=replace(opened.facts, notes=notes))
 
 

@@ -64,7 +64,7 @@ class FilterGraph:
         with self._explained():
             for source, frame in zip(self._sources, frames, strict=True):
                 if frame is not None:
-                    frame.pts = self.count if tick is None else tick
+                    frame.pts, frame.duration = self.count if tick is None else tick, 1
                 with suppress(av.EOFError):  # a filter such as `trim` has had enough
                     source.push(frame)
             self.count += frames[0] is not None

@@ -109,7 +109,7 @@ def test_decoders_get_the_cores_unless_the_engine_needs_them(gpu, server):
     def threads(**setup):
         engines = Engines(Setup(threads=8, **setup), print)
         engines.close()
-        return engines.decoder_threads
+        return engines.decoder_threads(mostly_seeks=False)
 
     assert [threads(engine="native"), threads(device="cpu")] == [2, 2]
     assert [threads(), threads(engine="opencl"), threads(server=(server.address,))] == [8, 8, 8]

@@ -1,16 +1,13 @@
 """TLS, mutual TLS and the bearer token, against real servers."""
 
-import datetime
 import re
 from urllib.request import ProxyHandler, build_opener
 
 import grpc
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 from tritonclient.grpc import service_pb2, service_pb2_grpc
 
+from certificates import certify
 from cvvdp_client import EngineError, InputError, Scorer, score
 from reference.cases import pictures
 from serve import free_port
@@ -19,25 +16,6 @@ from support import ROOT
 
 PAIR = pictures(1, 16, 16)
 TOKEN = "correct-horse-battery"
-
-
-def certify(folder, name, issuer=None):
-    key, subject = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string(f"CN={name}")
-    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(1)
-    issuer_name, issuer_key = issuer or (subject, key)
-    builder = x509.CertificateBuilder(
-        issuer_name, subject, key.public_key(), x509.random_serial_number(), now - day, now + day
-    )
-    builder = builder.add_extension(x509.BasicConstraints(issuer is None, None), critical=True)
-    certificate = builder.add_extension(x509.SubjectAlternativeName([x509.DNSName(name)]), critical=False).sign(
-        issuer_key, hashes.SHA256()
-    )
-    pem = serialization.Encoding.PEM
-    (folder / f"{name}.crt").write_bytes(certificate.public_bytes(pem))
-    (folder / f"{name}.key").write_bytes(
-        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    )
-    return subject, key
 
 
 @pytest.fixture(scope="module")

@@ -25,6 +25,7 @@ LISTS = {
     "first-av1an.json": '{"scenes": [30, 55], "frames": 90}',
     "scenes.csv": f"Timecode List:,00:00:01.000,00:00:01.833\r\n{HEADER}\r\n1,1,x,30\r\n2,31,x,55\r\n3,56,x,90\r\n",
     "old-scenes.csv": f"{HEADER}\n1,0,x,30\n2,30,x,55\n3,55,x,90".replace(",", ";"),
+    "resaved-scenes.csv": f"{HEADER}\n1,1.0,x,30\n,,,\n2,31.0,x,55\n3,56.0,x,90\n,,,",
     "frames.txt": "\ufeff# cuts\n0\n55  # the last\n\n30\n30\n90\n",
     "line": "30, 55",
     "seconds.txt": "1\n1.833\n",

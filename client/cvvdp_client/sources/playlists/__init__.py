@@ -11,7 +11,7 @@ from cvvdp_client.errors import InputError
 from cvvdp_client.sources.joined import Blob, Joined, Piece, read_exactly, side_by_side
 from cvvdp_client.sources.location import Location, blob_of
 from cvvdp_client.sources.playlists import dash
-from cvvdp_client.sources.playlists.parts import MOST_SEGMENTS, MOST_VARIANTS, Segment, Variant
+from cvvdp_client.sources.playlists.parts import MOST_VARIANTS, Segment, Variant
 from cvvdp_client.sources.remote import Fetcher, Remote
 from cvvdp_client.system.addresses import Address, split_variant, with_variant, without_secrets
 from cvvdp_core.errors import Warn
@@ -116,8 +116,8 @@ def joined(name: str, wanted: str | None, fetcher: Fetcher, warn: Warn) -> tuple
     name = with_variant(playlist, label) if label else playlist
     with _parsing(playlist):
         segments, has_end = variants[label].track()
-    if not 0 < len(segments) <= MOST_SEGMENTS:
-        raise InputError(f"{name} must have from 1 to {MOST_SEGMENTS} segments")
+    if not segments:
+        raise InputError(f"{name} has no segments")
     if not has_end:
         warn(f"{name} has no end, as if it were live or unfinished; it is scored as far as it goes")
     is_remote, names = isinstance(playlist, Address), list(dict.fromkeys(segment.name for segment in segments))

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from cvvdp_client.errors import InputError
-from cvvdp_client.sources.playlists.parts import MOST_SEGMENTS, Segment, Track, Variant, encrypted, referred
+from cvvdp_client.sources.playlists.parts import MOST_SEGMENTS, Segment, Track, Variant, encrypted, referred, too_many
 
 _DURATION = re.compile(r"P(?:0Y)?(?:0M)?(?:([0-9]+)D)?(?:T(?:([0-9]+)H)?(?:([0-9]+)M)?(?:([0-9.]+)S)?)?")
 _ROUNDING = Fraction(1, 10)  # seconds, by which a stated duration may be off
@@ -120,11 +120,15 @@ def _track(name: str, levels: list[Element]) -> Track:
         times = [(offset + index * length, length) for index in range(min(count, MOST_SEGMENTS + 1))]
     if listed and len(listed) != len(times):
         raise ValueError(f"it lists {len(listed)} segments, and its timeline has {len(times)}")
+    if len(times) > MOST_SEGMENTS:
+        raise too_many(name)
     for index, (time, length) in enumerate(times):
         if listed:
             uri, span = listed[index].get("media"), _span(listed[index].get("mediaRange"))
         else:
             uri, span = _filled(stated["media"], values | {"Number": number + index, "Time": time}), None
         seconds = length / scale
-        segments.append(Segment(referred(base, uri) if uri else base, span, seconds, seconds * (timeline is None)))
+        beyond = max((time + length - offset) / scale - total, 0) if total else 0  # the period may end within it
+        slack = seconds if timeline is None else float(beyond and beyond + _ROUNDING)
+        segments.append(Segment(referred(base, uri) if uri else base, span, seconds, slack))
     return Track(segments, has_end)

@@ -9,7 +9,7 @@ from typing import Any
 import m3u8
 
 from cvvdp_client.errors import InputError
-from cvvdp_client.sources.playlists.parts import Segment, Track, Variant, encrypted, referred
+from cvvdp_client.sources.playlists.parts import MOST_SEGMENTS, Segment, Track, Variant, encrypted, referred, too_many
 
 Read = Callable[[str], tuple[str, bytes]]  # from a playlist's name to where it was found, and its content
 _NOT_VIDEO = re.compile(r"(mp4a|ac-[34]|ec-3|opus|flac|alac|mha|mhm|dts|stpp|wvtt)", re.IGNORECASE)
@@ -62,6 +62,8 @@ def _track(name: str, playlist: dict[str, Any]) -> Track:
     for key in playlist["keys"]:
         if key and key.get("method") != "NONE":
             raise encrypted(name, str(key.get("method")))
+    if len(playlist["segments"]) > MOST_SEGMENTS:
+        raise too_many(name)
     segments: list[Segment] = []
     start, slack = None, 0 if (playlist.get("version") or 3) >= 3 else 1  # before that, durations were whole seconds
     for entry in playlist["segments"]:

@@ -35,6 +35,10 @@ def encrypted(name: str, scheme: str) -> InputError:
     return InputError(f"{name} is encrypted ({scheme}); decrypt it first")
 
 
+def too_many(name: str) -> InputError:
+    return InputError(f"{name} has more segments than the limit of {MOST_SEGMENTS}")
+
+
 def referred(base: str, reference: str) -> str:
     """What a playlist at `base` means by a URI. A local one may name only files, and a remote one only URLs."""
     shown, scheme = without_secrets(reference), urlsplit(reference).scheme
