@@ -41,7 +41,8 @@ class Trace:
         with closing(Session(Setup("native", threads=cores))) as session:
             engine = session.engine
             assert isinstance(engine, NativeEngine)
-            engine.workers, self.depth, self.decoders = self._workers, engine.depth, session._engines.decoder_threads(False)
+            engine.workers, self.depth = self._workers, engine.depth
+            self.decoders = session._engines.decoder_threads(mostly_seeks=False)
             with (
                 patch.object(NativeStream, "push", self._timed_score(NativeStream.push)),
                 patch.object(decoder, "decode", self._timed_decode(decoder.decode)),

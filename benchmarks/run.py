@@ -21,6 +21,7 @@ import cpu
 import feeding
 import opencl
 import queueing
+import streams
 import traffic
 from cvvdp_client import Scorer
 from cvvdp_client.engines.choice import SERVER_DEVICE
@@ -160,6 +161,8 @@ SECTIONS: dict[str, Callable[[argparse.Namespace, Path], None]] = {
     "vmaf": cpu.vmaf,
     "ladder": cpu.ladder,
     "seeking": cpu.seeking,
+    "urls": streams.urls,
+    "displays": streams.displays,
     "images": cpu.images,
     "native": cpu.variants,
     "cores": lambda args, _: cores.main(args.test, args.ref, args.repeats + 1),
