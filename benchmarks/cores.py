@@ -42,7 +42,7 @@ class Trace:
             engine = session.engine
             assert isinstance(engine, NativeEngine)
             engine.workers, self.depth = self._workers, engine.depth
-            self.decoders = session._engines.decoder_threads(mostly_seeks=False)
+            self.decoders = session._place.decoder_threads(mostly_seeks=False)
             with (
                 patch.object(NativeStream, "push", self._timed_score(NativeStream.push)),
                 patch.object(decoder, "decode", self._timed_decode(decoder.decode)),

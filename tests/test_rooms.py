@@ -9,7 +9,7 @@ from support import ROOT
 
 CLIENT = ROOT / "client" / "cvvdp_client"
 # Each may import only those before it.
-ORDER = ("system", "pixels", "sources", "resolving", "scoring", "batch")
+ORDER = ("system", "pixels", "sources", "resolving", "scoring", "cluster", "batch")
 TOP = ("visuals", "reports", "cli")
 
 
@@ -25,7 +25,8 @@ FORBIDDEN = {
     CLIENT / "sources": rooms(*ORDER[3:], *TOP, "engines", "options"),
     CLIENT / "engines": rooms(*ORDER[1:], *TOP, "options"),
     CLIENT / "hosting": rooms(*ORDER[1:], *TOP, "options"),
-    CLIENT / "scoring": rooms("batch", *TOP),
+    CLIENT / "scoring": rooms("cluster", "batch", *TOP),
+    CLIENT / "cluster": rooms("batch", *TOP),
     CLIENT / "batch": rooms("reports", "cli"),
 }
 

@@ -13,6 +13,7 @@ from weakref import WeakSet
 
 import numpy as np
 
+from cvvdp_client.cluster import open_session
 from cvvdp_client.engines import Setup
 from cvvdp_client.errors import EngineError, InputError, in_python_terms
 from cvvdp_client.options import Options
@@ -61,7 +62,8 @@ class Scorer:
     """Scores any number of pairs on one engine. Use it as a context manager, or call `close`.
 
     The named arguments choose where the work runs. The others are the defaults of each `score`, and are the command
-    line's flags with underscores: `display`, `pix_per_deg`, `temp_padding`, `fps` and so on.
+    line's flags with underscores: `display`, `pix_per_deg`, `temp_padding`, `fps` and so on. `cluster` is the
+    address of a Dask scheduler, "local", "local:N" or a `distributed.Client`.
 
     It pickles as these settings. A copy, or the same Scorer in a forked process, opens its own engine when first used.
     """
@@ -82,10 +84,11 @@ class Scorer:
         timeout: float | None = None,
         retry_for: float | None = None,
         memory: float | None = None,
+        cluster: Any = None,
         **options: Any,
     ) -> None:
         setup = Setup(
-            engine, device, threads, gpu_mem, server or (), tls, tls_ca, tls_cert, tls_key, timeout, retry_for
+            engine, device, threads, gpu_mem, server or (), tls, tls_ca, tls_cert, tls_key, timeout, retry_for, cluster
         )
         allowed = math.inf if memory is None else resources.allowance(memory)
         self.__setstate__((setup, Options().changed(**options), False, allowed))
@@ -209,14 +212,14 @@ _driver_inherited = False
 
 def _open(setup: Setup, memory: float) -> Session:
     """OpenCL or a GPU's driver that was in use before a fork fails or hangs in the child, even with a new context."""
-    if _driver_inherited and not setup.server:
+    if _driver_inherited and not setup.server and setup.cluster is None:
         if setup.engine == "opencl" or setup.device not in (None, "cpu"):
             raise EngineError(
                 "this process was forked from one that uses a GPU or OpenCL, so it cannot use them; start the workers "
                 'with the "spawn" method of multiprocessing'
             )
         setup = replace(setup, device="cpu")
-    return Session(setup, memory)
+    return open_session(setup, memory)
 
 
 def _after_fork() -> None:
@@ -225,7 +228,8 @@ def _after_fork() -> None:
     for scorer in list(_scorers):
         if session := scorer._opened:
             _inherited.append(session)
-            _driver_inherited |= "pyopencl" in sys.modules or not (session.engine.on_cpu or scorer._setup.server)
+            is_on_gpu = session.is_here and not (session.engine.on_cpu or scorer._setup.server)
+            _driver_inherited |= "pyopencl" in sys.modules or is_on_gpu
         scorer.__setstate__(scorer.__getstate__())
 
 

@@ -4,13 +4,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import wait
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from cvvdp_client.batch import bitrates, conditions, identity
 from cvvdp_client.batch.manifest import Row
 from cvvdp_client.batch.records import Record
 from cvvdp_client.batch.settings import Settings
 from cvvdp_client.batch.store import Store
+from cvvdp_client.cluster import open_session
 from cvvdp_client.engines import Setup
 from cvvdp_client.errors import EngineError, InputError, describe, exit_code, release
 from cvvdp_client.options import Options
@@ -18,16 +19,20 @@ from cvvdp_client.result import Result
 from cvvdp_client.scoring.breakdown import SHOT, FrameTable
 from cvvdp_client.scoring.chunks import Cache
 from cvvdp_client.scoring.metrics import METRICS, REVISION
-from cvvdp_client.scoring.observer import Observer
 from cvvdp_client.scoring.run import Run
 from cvvdp_client.scoring.session import Session, shares_references
 from cvvdp_client.shot_lists import ShotList
 from cvvdp_client.sources.contents import Content, Contents, digest, with_names, without_names
 from cvvdp_client.system import resources, threads
+from cvvdp_core.errors import Warn
 from cvvdp_core.limits import whole_number
+
+if TYPE_CHECKING:
+    from cvvdp_client.visuals.worst import WorstFrames
 
 _TIMELINE = 300  # points
 _TOGETHER = 8  # rows of one reference that a job takes at a time
+_CLUSTER_JOBS, _CLUSTER_LOOKUPS = 256, 8  # on a cluster, most jobs only wait, and few of them read files here
 _GIVE_UP = 3  # pairs in a row that the engine fails, after which the rest would only wait for the same
 _KEPT = (
     "jod", "frames", "fps", "display", "engine", "shift", "warnings", "worst_second", "report_line", "diagnostic",
@@ -60,10 +65,8 @@ class Capacity(NamedTuple):
 
     @classmethod
     def of(cls, setup: Setup, jobs: int | None, gigabytes: float | None) -> "Capacity":
-        return cls(
-            max(setup.cores, 2 * len(setup.server)) if jobs is None else whole_number("--jobs", jobs, 1, 1024),
-            resources.allowance(gigabytes),
-        )
+        usual = max(setup.cores, 2 * len(setup.server)) if setup.cluster is None else _CLUSTER_JOBS
+        return cls(usual if jobs is None else whole_number("--jobs", jobs, 1, 1024), resources.allowance(gigabytes))
 
 
 class _Stopped(BaseException):
@@ -110,8 +113,10 @@ class Runner:
         store: Store,
         capacity: Capacity,
         extras: Extras,
+        say: Warn | None = None,
     ) -> None:
-        self._extras = extras
+        self._extras, self._say = extras, say
+        self._looking_up = threading.Semaphore(capacity.jobs if setup.cluster is None else _CLUSTER_LOOKUPS)
         self._setup, self._settings, self._contents, self._store = setup, settings, contents, store
         self._capacity = capacity
         self._chunks = Cache(store.cache, contents, of_batch=True) if store.cache else None
@@ -129,18 +134,25 @@ class Runner:
         with self._lock:
             if self._failures >= _GIVE_UP:
                 raise EngineError(f"not tried, since the engine keeps failing: {self._last_failure}")
-            self._opened = self._opened or Session(self._setup, self._capacity.memory)
+            try:
+                self._opened = self._opened or open_session(self._setup, self._capacity.memory, self._say)
+            except EngineError as error:
+                if self._setup.cluster is not None:  # or each of its many jobs would wait for the scheduler in turn
+                    self._failures, self._last_failure = _GIVE_UP, str(error)
+                raise
             return self._opened
 
     def _check_stop(self, *_: object) -> None:
         if self._stopped:
             raise _Stopped
 
-    def score(self, row: Row, observers: Sequence[Observer]) -> Result:
+    def score(self, row: Row, worst: "WorstFrames") -> Result:
         """Outside the cache and the records."""
-        return self._session().run(
-            Run(row.test, observers, display=row.display), row.ref, self._settings.options_for(row)
-        )
+        session, options = self._session(), self._settings.options_for(row)
+        result = session.run(run := Run(row.test, [worst] * session.is_here, display=row.display), row.ref, options)
+        if not session.is_here:
+            worst.revisit(result, partial(session.show_part, run, row.ref, options))
+        return result
 
     def _contents_of(self, row: Row) -> list[Content]:
         return [*map(self._contents.of, (row.test, row.ref), self._settings.streams(row))]
@@ -239,7 +251,8 @@ class Runner:
         tasks = []
         for row in rows:
             try:
-                task = self._look_up(row)
+                with self._looking_up:
+                    task = self._look_up(row)
             except Exception as error:
                 record = _failed(row, error)
             else:
@@ -265,7 +278,8 @@ class Runner:
                 for record in self._records(together):
                     records[record["name"]] = record
                     with reporting:
-                        done(record)
+                        if not self._stopped:
+                            done(record)
 
         workers = [threads.start(work) for _ in range(min(self._capacity.jobs, len(lists)))]
         try:
@@ -273,6 +287,8 @@ class Runner:
                 worker.result()
         except BaseException:
             self._stopped = True
+            if self._setup.cluster is not None:  # that cancels the tasks, and wakes the jobs that wait for them
+                self.close()
             wait(workers, timeout=15)  # they free their servers' slots
             raise
         return [records[row.name] for row in rows]

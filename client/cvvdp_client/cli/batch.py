@@ -48,7 +48,12 @@ def configure(parser: flags.Parser) -> None:
     add = group.add_argument
     add("--cache", type=Path, metavar="DIR", help="reuse scores and chunks of the same contents, settings and model")
     add("--shard", metavar="I/N", help="score only part I of N, counting from 1")
-    add("--jobs", type=int, metavar="N", help="references at a time (default: one a core, or two a server)")
+    add(
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="references at a time (default: one a core, two a server, or 256 on a cluster)",
+    )
     flags.add_memory(group)
     flags.add_scoring(parser)
     flags.add_for_titles(parser, lambda args: bool(args.manifest or args.test))
@@ -96,7 +101,7 @@ def _evidence(runner: Runner, rows: Sequence[Row], verdict: Verdict) -> dict[str
     )
     for name in failed[:_ILLUSTRATED]:
         with suppress(InputError, EngineError):  # the score stands without them
-            result = runner.score(by_name[name], [worst := WorstFrames(1)])
+            result = runner.score(by_name[name], worst := WorstFrames(1))
             parts[name] = f"<p>{escape(diagnosis(result))}</p>{evidence(result, worst, level=3)}"
     return parts
 
@@ -131,7 +136,7 @@ def run(args: argparse.Namespace) -> int:
         outputs.write(tables[row.name], frames_text([table], tables[row.name]), sync=False)
 
     extras = Extras(metrics, write_frames if tables else None)
-    with closing(Runner(setup, settings, contents, store, capacity, extras)) as runner:
+    with closing(Runner(setup, settings, contents, store, capacity, extras, warn)) as runner:
         with console.Progress("pair", args.quiet) as progress:
             pairs = runner.run(rows, done)
         if runner.reused and not args.quiet:

@@ -122,6 +122,7 @@ def add_scoring(parser: Parser) -> None:
 def add_for_titles(parser: Parser, has_files: Callable[[argparse.Namespace], bool]) -> Any:
     """The flags that only `score` and `batch` have. Returns the group for long titles."""
     add_group(parser, Options, "displays")
+    add_group(parser, Setup, "cluster")
     group = add_group(parser, Options, "long titles")
     parser.yield_value(next(action for action in group._group_actions if action.dest == "shots"), has_files)
     return group

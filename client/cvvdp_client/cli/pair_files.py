@@ -30,6 +30,9 @@ class PairFiles:
         for name in asked if args.sample else ():
             if not FILES[name].takes_estimate:
                 raise InputError(f"{flag(name)} needs every frame, so it cannot go with --sample")
+        for name in asked if args.cluster else ():
+            if FILES[name].writer:
+                raise InputError(f"{flag(name)} needs every frame in one place, so it cannot go with --cluster")
         self._asked = [(FILES[name], value) for name, value in asked.items() if (name, value) != ("per_frame", STDOUT)]
         self._writers: list[Any] = []
         self.worst: WorstFrames | None = None

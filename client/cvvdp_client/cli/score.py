@@ -15,6 +15,7 @@ from weakref import proxy
 
 from cvvdp_client.cli import console, flags, naming
 from cvvdp_client.cli.pair_files import FILES, STDOUT, PairFiles
+from cvvdp_client.cluster import open_session
 from cvvdp_client.errors import InputError, flag
 from cvvdp_client.options import Options
 from cvvdp_client.reports import reference, text
@@ -23,9 +24,8 @@ from cvvdp_client.reports.frames import LiveRows
 from cvvdp_client.result import Result
 from cvvdp_client.scoring.chunks import Cache
 from cvvdp_client.scoring.metrics import JOD, other_metrics
-from cvvdp_client.scoring.observer import Observer
 from cvvdp_client.scoring.opening import rungs_of
-from cvvdp_client.scoring.run import Run
+from cvvdp_client.scoring.run import OnProgress, Run
 from cvvdp_client.scoring.session import Session
 from cvvdp_client.sources.location import is_pipe
 from cvvdp_client.system import outputs, resources
@@ -129,20 +129,19 @@ def _print(result: Result, args: argparse.Namespace) -> None:
     print("\n".join(map(text.printable, lines)), file=sys.stderr if is_taken else sys.stdout, flush=True)
 
 
-def _show_progress(progress: console.Progress, run: Run, quiet: bool, done: int, total: int | None) -> None:
-    if run.reused and done == run.reused + 1 and not quiet:
-        console.say(f"resuming {run.job.test.name} at frame {run.job.start}, with {run.reused} frames from the cache")
-    progress(done, total, lambda: f"{run.jod_so_far():.3f} JOD so far")
+def _progress_of(run: Run, progress: console.Progress, quiet: bool) -> OnProgress:
+    is_said = quiet
 
+    def show(done: int, total: int | None) -> None:
+        nonlocal is_said
+        if run.reused and not is_said:
+            is_said = True
+            console.say(
+                f"resuming {run.job.test.name} at frame {run.job.start}, with {run.reused} frames from the cache"
+            )
+        progress(done, total, lambda: f"{run.jod_so_far():.3f} JOD so far")
 
-def _score_part(
-    session: Session, pair: _Pair, options: Options, start: float | None, duration: float | None, to: Observer
-) -> None:
-    session.run(
-        Run(pair.test, [to], display=pair.display),
-        pair.ref,
-        replace(options, start=start, duration=duration, sample=None, shots=None),
-    )
+    return show
 
 
 def _outcomes(
@@ -153,10 +152,12 @@ def _outcomes(
     cache = Cache.of(args.cache, args.retry_for) if args.cache else None
 
     def run_of(pair: _Pair, its_files: PairFiles, warnings: list[str]) -> Run:
-        observers = its_files.observers(bool(cache or options.sample) and not any(map(is_pipe, pair[:2])))
+        observers = its_files.observers(
+            bool(cache or options.sample or args.cluster) and not any(map(is_pipe, pair[:2]))
+        )
         rows = LiveRows(args.json) if args.per_frame == STDOUT else None
         run = Run(pair.test, observers, warnings.append if pairs[1:] else console.warn, None, cache, rows, pair.display)
-        run.on_progress = partial(_show_progress, progress, proxy(run), args.quiet)
+        run.on_progress = _progress_of(proxy(run), progress, args.quiet)
         return run
 
     for ref, neighbours in groupby(pairs, lambda pair: pair.ref):
@@ -221,7 +222,7 @@ def run(args: argparse.Namespace) -> int:
     outputs.check_folder(args.worst_frames)
     files.reverse()  # each is taken off the end, and let go with its pictures
     results, status = [], 0
-    with closing(Session(setup, resources.allowance(args.memory))) as session:
+    with closing(open_session(setup, resources.allowance(args.memory), console.warn)) as session:
         try:
             for pair, its_files, outcome in _outcomes(session, pairs, files, options, args):
                 try:
@@ -230,7 +231,8 @@ def run(args: argparse.Namespace) -> int:
                     _print(outcome, args)
                     results.append(outcome)
                     if its_files.worst and its_files.revisits:
-                        its_files.worst.revisit(outcome, partial(_score_part, session, pair, options))
+                        again = Run(pair.test, display=pair.display)
+                        its_files.worst.revisit(outcome, partial(session.show_part, again, pair.ref, options))
                     _write(pair.test, its_files, outcome, inputs, args)
                 except InputError as error:
                     status = console.fail(error, args.debug)

@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.option_table import SWITCH, Kind, check_fields, number, one_of, option, text, whole
 from cvvdp_client.system import resources
 
+_LOCAL = ("local", "local:")
 _engine = partial(option, "engine")
 _DEVICE = Kind(lambda _, value: None if value == "auto" else str(value), {})  # torch's devices have these names too
 _SERVERS = Kind(
@@ -38,9 +41,14 @@ class Setup:
     tls_cert: str | os.PathLike[str] | None = _engine(text("PEM"), "the client's certificate, for mutual TLS")
     tls_key: str | os.PathLike[str] | None = _engine(text("PEM"), "its key")
     timeout: float | None = _engine(
-        number("S", 0.1, 1e6), "longest wait for a live server's answer or slot (default 300)"
+        number("S", 0.1, 1e6), "longest wait for a live server's answer or slot, or for workers (default 300)"
     )
     retry_for: float | None = _engine(number("S", 0, 1e6), "how long a lost server or URL is tried again (default 45)")
+    cluster: Any = option(
+        "cluster",
+        text("ADDRESS"),
+        "score on the workers of this Dask scheduler; local[:N] starts N worker processes here",
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -48,10 +56,16 @@ class Setup:
             raise InputError(
                 "--server scores on the server, so --device cannot go with it, and --engine can only be auto or onnx"
             )
-        if not self.server and self.secure:
-            raise InputError("the TLS settings need --server")
+        if not self.server and self.secure and not (isinstance(self.cluster, str) and self.cluster[:6] not in _LOCAL):
+            raise InputError("the TLS settings need --server, or the address of a --cluster")
         if bool(self.tls_cert) != bool(self.tls_key):
             raise InputError("--tls-cert and --tls-key go together")
+
+    def without_cluster(self) -> "Setup":
+        """For the process that does the scoring. The TLS settings are the server's, if there is one."""
+        files = {name: getattr(self, name) if self.server else None for name in ("tls_ca", "tls_cert", "tls_key")}
+        paths: dict[str, Any] = {name: path and Path(path).absolute() for name, path in files.items()}
+        return replace(self, cluster=None, tls=self.tls and bool(self.server), **paths)
 
     @property
     def cores(self) -> int:

@@ -72,6 +72,7 @@ class Chunks:
         self._cache, self._names, self._options, self._warn = cache, (test, ref), options, warn
         self._sides = list(zip(self._names, per_side(options.stream), strict=True))
         self._states = [cache.contents.state(*side) for side in self._sides]
+        self._is_watched = True
 
     def load(self, job: Job, series: Sequence[str]) -> Kept:
         """What is damaged or missing ends the list, and is scored again."""
@@ -88,6 +89,25 @@ class Chunks:
             kept.parts.append(found[0])
             kept = Kept(kept.parts, found[1])
         return kept
+
+    def load_ahead(self, job: Job, start: int) -> list[tuple[Part, Checks]]:
+        """Those from that frame on that a cluster has finished out of turn. None of them overlap."""
+        found = []
+        names = (path.stem.removeprefix("ahead-") for path in self._folder.glob("ahead-*.npz"))
+        for first in sorted(int(name) for name in names if name.isdecimal()):
+            if first >= start and (entry := self._read(self._folder / f"ahead-{first}.npz", job, first)):
+                found.append(entry)
+                start = entry[0].stop
+        return found
+
+    def leave_files_to_workers(self) -> None:
+        """From now on, those check for each chunk that the files are still the same."""
+        self._require_same_files()
+        self._is_watched = False
+
+    def _require_same_files(self) -> None:
+        if self._is_watched and [self._cache.contents.state(*side) for side in self._sides] != self._states:
+            raise InputError("{} or {} changed while it was being scored".format(*self._names))
 
     def _key_of(self, job: Job, series: Sequence[str]) -> str:
         files = [(self._cache.identify(*side), contents.naming(side[0])) for side in self._sides]
@@ -121,6 +141,9 @@ class Chunks:
     def save(self, part: Part, checks: Checks) -> None:
         self._write(self._folder / f"{part.first}.npz", part, checks)
 
+    def save_ahead(self, part: Part, checks: Checks) -> None:
+        self._write(self._folder / f"ahead-{part.first}.npz", part, checks)
+
     def finish(self, whole: Part) -> None:
         if not self._cache.of_batch and self._write(self._folder.with_suffix(".npz"), whole, {}):
             self.discard()
@@ -131,8 +154,7 @@ class Chunks:
 
     def _write(self, path: Path, part: Part, checks: Checks) -> bool:
         """A failure costs only a later run's time, so it is a warning."""
-        if [self._cache.contents.state(*side) for side in self._sides] != self._states:
-            raise InputError("{} or {} changed while it was being scored".format(*self._names))
+        self._require_same_files()
         about: dict[str, Any] = {
             "schema": SCHEMA,
             "key": self._key,

@@ -1,7 +1,7 @@
 """Takes a pair through the first two steps: probes its sources, and resolves their Job."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -10,8 +10,8 @@ from cvvdp_client.options import Options, parse_frames, parse_size, per_side
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.resolving.resolve import resolve
 from cvvdp_client.scoring.alignment import aligned
-from cvvdp_client.scoring.chunks import Chunks
-from cvvdp_client.scoring.run import Run
+from cvvdp_client.scoring.chunks import Cache, Chunks
+from cvvdp_client.scoring.observer import Observer
 from cvvdp_client.sources import playlists
 from cvvdp_client.sources.contents import files_behind, lists_files
 from cvvdp_client.sources.facts import Reading
@@ -56,23 +56,23 @@ def rungs_of(test: str, ref: Input, options: Options, retry_for: float | None) -
     return playlists.rungs(test, per_side(for_ladder(options, test, ref).stream)[0], retry_for)
 
 
-def chunks_of(run: Run, ref: Input, options: Options) -> Chunks | None:
-    """Where the run's chunks are kept. If it has a cache and cannot use it, a warning says why."""
-    if not run.cache:
-        return None
-    names = [as_name(side) for side in (run.test, ref) if isinstance(side, str | os.PathLike)]
+def chunks_of(
+    test: Input, ref: Input, options: Options, cache: Cache, observers: Sequence[Observer], warn: Warn
+) -> Chunks | None:
+    """Where a run's chunks are kept. If it cannot use the cache, a warning says why."""
+    names = [as_name(side) for side in (test, ref) if isinstance(side, str | os.PathLike)]
     with suppress(InputError, OSError):  # opening them will say what is wrong
         if options.sample:
             reason = "an estimate is never kept"
-        elif needy := [observer.output for observer in run.observers if observer.output]:
+        elif needy := [observer.output for observer in observers if observer.output]:
             reason = f"{needy[0]} needs every frame"
         elif len(names) < 2 or not all(can_be_read_again(name, None) for name in names):
             reason = "only files can be told from others"
         elif any(lists_files(path) for name in names for path in files_behind(name)[:1]):
             reason = "an ffconcat list does not show when its files change"
         else:
-            return Chunks(run.cache, names[0], names[1], options, run.warn)
-        run.warn(f"{reason}, so this run cannot resume, and --cache is not used")
+            return Chunks(cache, names[0], names[1], options, warn)
+        warn(f"{reason}, so this run cannot resume, and --cache is not used")
     return None
 
 

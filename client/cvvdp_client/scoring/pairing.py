@@ -1,6 +1,7 @@
 """Checks that a test's frames and its reference's belong together, from the first that is read to the last."""
 
-from typing import Any
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,16 @@ from cvvdp_core.errors import Warn
 
 _LEVELS_EVERY = 4  # frames
 Checks = dict[str, Any]  # what has been seen of the frames so far, as JSON. Its "notes" may name the files.
+
+
+class Seen(NamedTuple):
+    """What the frames of one chunk have shown, as JSON. Only the chunks together tell whether the title is sound."""
+
+    first: int
+    times: list[list[float | None]]  # of each pair
+    levels: list[list[float]]
+    slip: str
+    end: tuple[str, bool] | None  # if reading has ended: the side that did so first, and whether both did
 
 
 class Pairing:
@@ -53,7 +64,7 @@ class Pairing:
             self._warn(text)
         if test and ref:
             if is_new := self._next >= self._checked:
-                self._timestamps.add(test.time, ref.time)
+                self._add_times(test.time, ref.time)
             thumbnails = self._thumbnails[0](test.planes), self._thumbnails[1](ref.planes)
             if is_new and (self._next - self._start) % _LEVELS_EVERY == 0:
                 self._levels.add(*thumbnails)
@@ -72,6 +83,21 @@ class Pairing:
         if self.is_done:
             self._warn_of_content()
         return False
+
+    def replay(self, seen: Seen, is_last: bool) -> None:
+        """Takes the next chunk from a Witness, in place of its frames."""
+        for times in seen.times[max(self._next, self._checked) - seen.first :]:
+            self._add_times(*times)
+        self._next = max(self._next, seen.first + len(seen.times))
+        self._levels.products += seen.levels
+        self._slip = self._slip or seen.slip
+        if seen.end and (is_last or not seen.end[1] or self._next <= self._job.start):
+            self._check_end(*seen.end)
+        if is_last:
+            self._warn_of_content()
+
+    def _add_times(self, *times: Fraction | float | None) -> None:
+        self._timestamps.add(*times)
 
     def _warn_of_content(self) -> None:
         sides = self._job.sides
@@ -116,3 +142,26 @@ class Pairing:
         is_plain = not (timing.is_cut or timing.shift or timing.own_rates or job.ref.selection[0])
         if together and is_plain and self._next != self._stop:
             check_shots(job, self._next)
+
+
+class Witness(Pairing):
+    """For a chunk that is scored apart from its neighbours. It notes what a Pairing would judge."""
+
+    def __init__(self, job: Job, first: int, stop: int | None, warn: Warn) -> None:
+        super().__init__(job, first, stop, warn, {})
+        self._times: list[list[float | None]] = []
+        self._end: tuple[str, bool] | None = None
+
+    def seen(self) -> Seen:
+        return Seen(self._first, self._times, self._levels.products.tolist(), self._shift_warning(), self._end)
+
+    def _add_times(self, *times: Fraction | float | None) -> None:
+        self._times.append([None if time is None else float(time) for time in times])
+
+    def _warn_of_content(self) -> None:
+        """That takes all chunks."""
+
+    def _check_end(self, name: str, together: bool) -> None:
+        self._end = name, together
+        if self._next <= self._job.start:
+            raise InputError(f"{name} ends before frame {self._job.start}")

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvvdp_client.engines.base import Engine, Output
 from cvvdp_client.errors import EngineError, InputError, release
+from cvvdp_client.options import Options
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.result import Result
 from cvvdp_client.scoring.breakdown import Breakdown
@@ -14,7 +15,8 @@ from cvvdp_client.scoring.chunks import Cache, Chunks, Kept
 from cvvdp_client.scoring.estimate import Sample
 from cvvdp_client.scoring.metrics.meters import Meters, Series
 from cvvdp_client.scoring.observer import Observer
-from cvvdp_client.scoring.pairing import Checks
+from cvvdp_client.scoring.opening import job_of
+from cvvdp_client.scoring.pairing import Checks, Pairing
 from cvvdp_client.scoring.pool import Part, breakdown_of, checksum, merged, pool
 from cvvdp_client.sources.source import Input, Source
 from cvvdp_core import pooling
@@ -99,6 +101,17 @@ class Run:
             release(outcome)
         return outcome
 
+    def resolve(self, ref: Source, options: Options) -> Job:
+        return job_of(self.source, ref, options, self.warn, self.changing)
+
+    @property
+    def has_first_frame(self) -> bool:
+        """Whether the range that is being scored is the first of the Job's."""
+        return not self.parts
+
+    def pairing(self, first: int, stop: int | None) -> Pairing:
+        return Pairing(self.job, first, stop, self.warn, self.checks)
+
     def plan(self, job: Job, sample: Sample | None, kept: Kept) -> None:
         """Chooses the ranges that are still to be scored: the sample's, or what the kept Parts leave of the Job's."""
         self.job, self._sample, self.parts, self.checks = job, sample, kept.parts, kept.checks or {}
@@ -150,6 +163,17 @@ class Run:
         if self.chunks and checks and (state := checks()):
             self.chunks.save(self.parts[-1], state)
         self._report_parts()
+
+    def adopt(self, part: Part, checks: Checks | None) -> None:
+        """Takes the next Part from elsewhere. With `checks`, a later run can go on from its end."""
+        self.has_begun = True
+        self.parts.append(part)
+        self._done += part.frames
+        if self.chunks and checks:
+            self.chunks.save(part, checks)
+        self._report_parts()
+        if self.on_progress:
+            self.on_progress(self._done, self.expected)
 
     def _report_parts(self) -> None:
         for part in self.parts if self._is_live else ():

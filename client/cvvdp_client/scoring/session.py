@@ -1,7 +1,7 @@
 """The one way to run a comparison. The Python API, the commands, batches and calibration all go through it."""
 
 import math
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import wait
 from contextlib import ExitStack, closing
@@ -9,9 +9,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice
 
-from cvvdp_client.engines import Engine, Engines, Setup, may_share
-from cvvdp_client.engines.base import Stream
-from cvvdp_client.engines.choice import open_stream
+from cvvdp_client.engines import Engine, Setup, may_share
 from cvvdp_client.errors import EngineError, InputError
 from cvvdp_client.options import Options
 from cvvdp_client.resolving.job import Job
@@ -20,35 +18,51 @@ from cvvdp_client.scoring.chunks import Kept
 from cvvdp_client.scoring.estimate import Sample
 from cvvdp_client.scoring.metrics import CUTS
 from cvvdp_client.scoring.metrics.meters import Meters
-from cvvdp_client.scoring.opening import chunks_of, for_ladder, job_of, source_of
+from cvvdp_client.scoring.observer import Observer
+from cvvdp_client.scoring.opening import chunks_of, for_ladder, source_of
+from cvvdp_client.scoring.places import Here, Place
 from cvvdp_client.scoring.preparing import SizeChange
 from cvvdp_client.scoring.run import OtherPictures, Run
-from cvvdp_client.scoring.stream import stream
 from cvvdp_client.sources.source import Input, Source, can_be_read_again
 from cvvdp_client.system import threads
-from cvvdp_client.system.resources import Budget
-from cvvdp_core.plan import Plan
-
-_DECODER_BYTES = 30  # for each pixel, roughly
 
 
 def shares_references(setup: Setup, options: Options) -> bool:
     """Whether `run_each` may gain over `run`. Alignment and resampling give each test other frames of a reference."""
-    return may_share(setup) and not (options.align or options.temp_resample)
+    return (setup.cluster is not None or may_share(setup)) and not (options.align or options.temp_resample)
 
 
 class Session:
-    """An open engine, on which any number of comparisons may run, side by side too as far as `memory` bytes allow."""
+    """An open engine or cluster. Any number of comparisons may run on it, side by side as far as `memory` allows."""
 
-    def __init__(self, setup: Setup, memory: float = math.inf) -> None:
-        self._closed, self._setup, self._cores, self._budget = False, setup, setup.cores, Budget(memory)
-        self._notes: list[str] = []  # warnings from opening the engine, which belong to every result
-        self._engines = Engines(setup, self._notes.append)
-        self.engine = self._engines.usual  # a long clip may go to a GPU instead
+    def __init__(self, setup: Setup, memory: float = math.inf, place: Place | None = None) -> None:
+        self._closed, self._setup, self._memory = False, setup, memory
+        self._place = place or Here(setup, memory)
+
+    @property
+    def is_here(self) -> bool:
+        return isinstance(self._place, Here)
+
+    @property
+    def engine(self) -> Engine:
+        """The usual one; a long clip may go to a GPU instead. A cluster has none."""
+        assert isinstance(self._place, Here)
+        return self._place.engines.usual
 
     def close(self) -> None:
         self._closed = True
-        self._engines.close()
+        self._place.close()
+
+    def show_part(
+        self, run: Run, ref: Input, options: Options, start: float | None, duration: float | None, to: Observer
+    ) -> None:
+        """Scores a few frames of a run's test again for an observer, and so never on a cluster."""
+        if not self.is_here:
+            with closing(Session(self._setup.without_cluster(), self._memory)) as here:
+                return here.show_part(run, ref, options, start, duration, to)
+        part = replace(options, start=start, duration=duration, sample=None, shots=None)
+        self.run(Run(run.test, [to], display=run.display), ref, part)
+        return None
 
     def run(self, run: Run, ref: Input, options: Options, metrics: Sequence[str] = ()) -> Result:
         """`metrics` names what to measure beside the JOD."""
@@ -65,10 +79,10 @@ class Session:
             raise EngineError("this Scorer is closed")
         waiting, metrics = deque(runs), [*metrics, *[CUTS] * (options.shots is True)]
         for run in waiting:
-            for note in self._notes:
+            for note in self._place.notes:
                 run.warn(note)
             if metrics:
-                run.meters = Meters(metrics, self._cores)
+                run.meters = Meters(metrics, self._setup.cores)
                 run.observers.append(run.meters)
         shares = shares_references(self._setup, options) and can_be_read_again(ref, options.dim_order)
         if options.displays[1:] and self._setup.server and not _can_be_read_again(waiting, ref, options):
@@ -89,7 +103,7 @@ class Session:
                     [each for each in waiting if each.is_twin_of(run) and not each.outcome] if may_have_twins else []
                 )
                 others = (each for each in waiting if may_join(each) and each not in twins) if may_join(run) else ()
-                if group := [*twins, *islice(others, max(self.engine.most_tests - 1 - len(twins), 0))]:
+                if group := [*twins, *islice(others, max(self._place.most_tests - 1 - len(twins), 0))]:
                     self._score([run, *group], ref, options)
                     for each in (run, *group):
                         _settle(each, ref, options)
@@ -106,29 +120,21 @@ class Session:
         """Scores the first test, with those others that fit in memory and need the same work on the reference."""
         leader = runs[0]
         with ExitStack() as stack:
+            stack.enter_context(self._place.opening())
             ref = stack.enter_context(self._source(given, 1, options))
             for run in runs:
                 stack.push(run.stack)
-                run.chunks = chunks_of(run, given, options)
+                run.chunks = run.cache and chunks_of(run.test, given, options, run.cache, run.observers, run.warn)
                 twin = next((each for each in runs[: runs.index(run)] if each.is_twin_of(run)), None)
                 owner = stack if any(each.is_twin_of(run) for each in runs) else run.stack
                 run.source = twin.source if twin else owner.enter_context(self._source(run.test, 0, options))
             try:
-                job = self._open(leader, ref, options)
+                self._open(leader, ref, options)
                 if not leader.ranges:  # all is in the cache
                     return leader.finish()
-                engines = self._engines.candidates(job.plan, leader.expected, leader.warn)
-                twins = sum(run.is_twin_of(leader) for run in runs)
-                runs, memory = self._fitting(job, runs[: max(engines[0].most_tests, 1 + twins)])
-                stack.enter_context(self._budget.holding(memory))
+                runs, score_ranges = self._place.admit(runs, stack)
                 runs = [leader, *self._alike(leader, runs[1:], ref, options)]
-                if leader.ranges[1:]:
-                    stack.enter_context(self._engines.reusing_memory())
-                for start, stop in leader.ranges:
-                    for run in (going := [run for run in runs if not run.outcome]):
-                        run.job = run.job.over(start, stop)
-                    if going:
-                        stream(going, ref, partial(self._open_stream, engines, leader))
+                score_ranges(runs, ref, options)
                 for run in runs:
                     if not run.outcome:
                         with run.guarded():
@@ -139,27 +145,16 @@ class Session:
                         run.fail(error)
 
     def _source(self, given: Input, index: int, options: Options) -> closing[Source]:
-        threads = self._engines.decoder_threads(bool(options.sample))
+        threads = self._place.decoder_threads(bool(options.sample))
         return closing(source_of(given, index, options, threads, self._setup.retry_for))
 
     def _open(self, run: Run, ref: Source, options: Options) -> Job:
         options = replace(options, display=run.display or options.display, displays=())
-        job = job_of(run.source, ref, options, run.warn, run.changing)
+        self._place.check(run, ref)
+        job = run.resolve(ref, options)
         kept = run.chunks.load(job, run.meters.names if run.meters else ()) if run.chunks else Kept([], {})
         run.plan(job, Sample.of(job, (run.source, ref), options.sample, run.warn) if options.sample else None, kept)
         return job
-
-    def _fitting(self, job: Job, runs: list[Run]) -> tuple[list[Run], float]:
-        """As many of them as the budget has room for, or else one; and the memory that they need."""
-        pixels, test, room = math.prod(job.size), job.test.coding, self._budget.room if runs[1:] else math.inf
-        decoder = _DECODER_BYTES * max(test.height * test.width - pixels, 0)  # of frames that are scaled down
-        while True:
-            beside = sum(decoder + pixels * sum(each.memory for each in run.observers) for run in runs)
-            displays = Counter(str(run.display) for run in runs)
-            memory = beside + sum(self.engine.memory(job.plan, count) for count in displays.values())
-            if memory <= room or len(runs) == 1:
-                return runs, memory
-            runs = runs[:-1]
 
     def _alike(self, leader: Run, runs: list[Run], ref: Source, options: Options) -> list[Run]:
         """Opens the tests, and returns those that can share the leader's work. The others are closed again."""
@@ -183,13 +178,8 @@ class Session:
             twin = next((each for each in kept if each.source is run.source), run)
             beside = sum(each.job.shares_work_with(run.job) for each in kept)
             if (twin.job.test.conversion, twin.job.test.scaled) == (run.job.test.conversion, run.job.test.scaled):
-                kept += [run] * (beside < self.engine.most_tests)
+                kept += [run] * (beside < self._place.most_tests)
         return kept[1:]
-
-    def _open_stream(
-        self, engines: list[Engine], leader: Run, plans: Sequence[Plan], first: int, heat: bool, stack: ExitStack
-    ) -> tuple[Engine, Stream]:
-        return open_stream(engines, plans, first, heat, leader.warn, stack, self._engines.turn)
 
 
 def _can_be_read_again(runs: Iterable[Run], ref: Input, options: Options) -> bool:

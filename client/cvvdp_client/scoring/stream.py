@@ -22,15 +22,21 @@ from cvvdp_core.plan import Plan
 OpenStream = Callable[[Sequence[Plan], int, bool, ExitStack], tuple[Engine, Stream]]  # Plans, first frame, heat
 
 
-def stream(runs: Sequence[Run], ref: Source, open_stream: OpenStream) -> None:
-    """Adds the Parts of its Job's range to each run. The Jobs share the frames of `ref`; one test is a group of one."""
-    job = runs[0].job
+def frames_read(job: Job) -> tuple[int, int, int | None]:
+    """For a Job's range: the first frame that is read, how many are needed to start, and where reading stops."""
     history = temporal.filter_length(job.fps) - 1
     first = max(job.start - history, 0)  # the frames before the range warm the temporal filters up
     # The first frames show whether the title is an image, and symmetric padding mirrors them.
     needed = max(2, job.start - first + 1, history + 1 if job.padding == "symmetric" else 0)
-    stop = job.stop and max(job.stop + 1, first + needed)  # one more shows whether both sides go on
-    pairings = [Pairing(run.job, first, stop, run.warn, run.checks) for run in runs]
+    beyond = 1 + abs(job.timing.shift) + job.timing.slack  # these show whether both sides go on
+    return first, needed, job.stop and max(job.stop + beyond, first + needed)
+
+
+def stream(runs: Sequence[Run], ref: Source, open_stream: OpenStream) -> None:
+    """Adds the Parts of its Job's range to each run. The Jobs share the frames of `ref`; one test is a group of one."""
+    job = runs[0].job
+    first, needed, stop = frames_read(job)
+    pairings = [run.pairing(first, stop) for run in runs]
     with ExitStack() as stack:
         head, sets = peek(_frame_sets(runs, pairings, ref, first, stop, stack), needed)
         group, warm_up = _start(runs, head, first)
@@ -134,7 +140,7 @@ def _start(runs: Sequence[Run], head: list[FrameSet], first: int) -> tuple[dict[
             own = [*padding, *range(job.start - first)][job.start - first :]
             if group and own != warm_up:
                 raise InputError("this test is too short to share the work on its reference")
-            for side, frame in () if run.parts else zip(job.sides, pairs[job.start - first], strict=True):
+            for side, frame in zip(job.sides, pairs[job.start - first], strict=True) if run.has_first_frame else ():
                 check_levels(side, frame, job.display, run.warn)
             run.start([pairs[place] for place in own])
             group[index], warm_up = run, own

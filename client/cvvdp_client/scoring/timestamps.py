@@ -45,7 +45,7 @@ class TimestampCheck:
     def resume(self, state: dict[str, Any], note: str) -> None:
         vars(self).update({name: state[name[1:]] for name in _STATE}, _first_uneven=note or None)
 
-    def _place(self, side: int, time: Fraction | None) -> float:
+    def _place(self, side: int, time: Fraction | float | None) -> float:
         return self._places[side] + self._step if time is None else float(time) * self._rates[side]
 
     def _describe(self, side: int) -> str:
@@ -61,7 +61,7 @@ class TimestampCheck:
         self._warn(f"{fault}; frames are paired by index because of --fps")
         self._given_up = True
 
-    def add(self, *times: Fraction | None) -> None:
+    def add(self, *times: Fraction | float | None) -> None:
         if self._given_up:
             return
         before, index = self._places, self._count * self._step

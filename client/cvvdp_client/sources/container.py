@@ -329,6 +329,8 @@ class Container:
         if self._is_through or not may_read:
             return self._coded_bytes if self._is_through else None
         with closing(self.again()) as container:
+            if self.format == "mov" and self.count and not self._segments:
+                return sum(entry.size for entry in container.stream.index_entries)
             return sum(map(self._coded_size, container.packets()))
 
     def _coded_size(self, packet: av.Packet) -> int:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -25,6 +25,7 @@ _SIGNING = re.compile(
 )
 _LARGE = 2**26  # bytes, from which on reading them all can take longer than the scoring that it saves
 _SAMPLES, _SAMPLE_BYTES = 16, 2**16
+_MOST_DIGESTS = 2**13
 
 
 def digest(value: object) -> str:
@@ -70,28 +71,40 @@ def lists_files(path: Path) -> bool:
         return file.peek(16).lstrip().startswith(b"ffconcat")
 
 
+def _fetched_sha256(remote: Remote) -> str:
+    whole, start = hashlib.sha256(), 0
+    while data := remote.read(start, 2**22):
+        whole.update(data)
+        start += len(data)
+    return whole.hexdigest()
+
+
 def _remote_mark(remote: Remote) -> str:
     """From its address, its size and its ETag. Only an object without an ETag is fetched for this."""
     if not remote.etag:
-        whole, start = hashlib.sha256(), 0
-        while data := remote.read(start, 2**22):
-            whole.update(data)
-            start += len(data)
-        return whole.hexdigest()
+        return _fetched_sha256(remote)
     query = [pair for pair in parse_qsl(urlsplit(remote.name.url).query, True) if not _SIGNING.fullmatch(pair[0])]
     endpoint = [os.environ.get(f"AWS_ENDPOINT_URL{end}") for end in ("", "_S3") if remote.name.origin[0] == "s3"]
     return digest([remote.name, query, endpoint, remote.size, remote.etag])
 
 
-def _glance(stamps: list[Stamp]) -> str:
-    """From the stamps, and from samples of the bytes for file systems whose stamps say little."""
+def _remote_version(remote: Remote) -> str:
+    return digest([remote.size, remote.version or _fetched_sha256(remote)])
+
+
+def _sampled(stamps: list[Stamp]) -> str:
     samples = hashlib.sha256()
     for path, size, _, _ in dict.fromkeys((stamps[0], stamps[-1])):
         with path.open("rb") as file:
             for index in range(_SAMPLES):
                 file.seek(max(size - _SAMPLE_BYTES, 0) * index // (_SAMPLES - 1))
                 samples.update(file.read(_SAMPLE_BYTES))
-    return digest([samples.hexdigest(), [(stamp.size, stamp.status) for stamp in stamps]])
+    return samples.hexdigest()
+
+
+def _glance(stamps: list[Stamp]) -> str:
+    """From the stamps, and from samples of the bytes for file systems whose stamps say little."""
+    return digest([_sampled(stamps), [(stamp.size, stamp.status) for stamp in stamps]])
 
 
 class State(NamedTuple):
@@ -109,6 +122,13 @@ class Content(NamedTuple):
     state: State
 
 
+class Likeness(NamedTuple):
+    """Tells quickly whether another machine has the same bytes. If only `changed` differs, it takes their SHA-256."""
+
+    content: str  # of large files, only from their sizes and from samples
+    changed: str  # when they were
+
+
 class Contents:
     """Reads each file once, and again only if it changes. With a `cache`, that holds across runs for large files."""
 
@@ -116,10 +136,28 @@ class Contents:
         self._cache, self._retry_for = cache, retry_for
         self._digests: dict[Stamp, str] = {}
 
+    @property
+    def is_large(self) -> bool:
+        """Whether one that is kept for ever had better be made anew."""
+        return len(self._digests) > _MOST_DIGESTS
+
     def state(self, name: str, stream: str | None = None) -> State:
         """`stream` picks the variant of a master playlist."""
+        with closing(Fetcher(self._retry_for)) as fetcher:
+            return self._state(name, stream, fetcher, _remote_mark)
+
+    def likeness(self, name: str, stream: str | None, fetcher: Fetcher) -> Likeness:
+        """Of the version that this fetcher reads."""
+        state = self._state(name, stream, fetcher, _remote_version)
+        with _explained(name):
+            if not state.stamps or state.size < _LARGE:
+                return Likeness(digest([state.marks or self._sha256(name, state.stamps), state.layout]), "")
+            content = digest([_sampled(state.stamps), [stamp.size for stamp in state.stamps], state.layout])
+        return Likeness(content, digest([stamp.status[1] for stamp in state.stamps]))
+
+    def _state(self, name: str, stream: str | None, fetcher: Fetcher, mark: Callable[[Remote], str]) -> State:
         paths, layout, blobs = files_behind(name), None, list[Blob]()
-        with closing(Fetcher(self._retry_for)) as fetcher, _explained(name):
+        with _explained(name):
             if not patterns.is_pattern(name):
                 location = Location.of(split_variant(name)[0], fetcher)
                 if playlists.is_playlist(name, location.head(playlists.HEAD_BYTES)):
@@ -131,7 +169,7 @@ class Contents:
                     paths = [Path(blob.name) for blob in blobs if not isinstance(blob, Remote)]
                     together = zip(pieces, location.segments, strict=True)
                     layout = [(places[blob], start, size, each.seconds) for (blob, start, size), each in together]
-            marks = [_remote_mark(blob) for blob in blobs if isinstance(blob, Remote)]
+            marks = [mark(blob) for blob in blobs if isinstance(blob, Remote)]
         stamps = _stamps(name, paths)
         sizes = [entry[2] for entry in layout] if layout else [each.size for each in blobs or stamps]
         return State(sum(sizes), stamps, marks, layout)

@@ -102,10 +102,16 @@ def finite_picture(planes: Sequence[np.ndarray], alpha: np.ndarray | None, name:
     return Picture(tuple(planes), alpha)
 
 
+def cannot_seek(start: int, reached: int) -> Pictures | None:
+    return None
+
+
 class Opened(NamedTuple):
     facts: Facts
     pictures: Pictures  # from the first on. Closing or dropping them closes the file.
     # The pictures from the first number on, if that is quicker than reading on from the second.
-    seek: Callable[[int, int], Pictures | None] = lambda *_: None
+    seek: Callable[[int, int], Pictures | None] = cannot_seek
     coded_bytes: Callable[[bool], int | None] | None = None  # as `Container.coded_bytes`
-    last_keyframe: Callable[[], int] | None = None  # its number, or 0 if it cannot be found without decoding
+    # The number of the last one up to a frame, or 0 if it cannot be found without decoding.
+    last_keyframe: Callable[[int], int] | None = None
+    marks: list[Any] | None = None  # the keyframes that `seek` has passed, each with the `frames` before it

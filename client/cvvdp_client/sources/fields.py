@@ -34,5 +34,5 @@ def woven(fields: Opened, top_first: bool) -> Opened:
     )
     last_field = fields.last_keyframe
     return Opened(
-        whole, frames(fields.pictures, 0), seek, fields.coded_bytes, last_field and (lambda: last_field() // 2)
+        whole, frames(fields.pictures, 0), seek, fields.coded_bytes, last_field and (lambda n: last_field(2 * n) // 2)
     )

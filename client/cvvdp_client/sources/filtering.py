@@ -142,7 +142,7 @@ def open_filtered(open_source: Callable[[Reading], Opened], reading: Reading, te
         notes={**facts.notes, "filter": text, "size_before_filter": facts.upright_size},
     )
     if one_by_one:
-        return Opened(result, pictures(output, 0), seek, inner.coded_bytes, inner.last_keyframe)
+        return Opened(result, pictures(output, 0), seek, inner.coded_bytes, inner.last_keyframe, inner.marks)
     steps = [later - earlier for (_, earlier), (_, later) in pairwise(head) if later > earlier]  # type: ignore[operator]
     new_rate = 1 / sorted(steps)[len(steps) // 2] if steps and facts.rate else facts.rate
     count = len(head) if len(head) < _RATE_FRAMES else None

@@ -162,7 +162,7 @@ def open_raw(location: Location, reading: Reading) -> Opened:
         pictures = opened_at(min(start, count - 1)).pictures
         return (picture for picture in pictures if start < count)
 
-    facts, pictures, _, coded_bytes, _ = opened_at(0)
+    facts, pictures, _, coded_bytes, *_ = opened_at(0)
     coding, curve = facts.coding, {"PQ": colours.PQ, "HLG": colours.HLG, "SDR": colours.SRGB}.get(said.transfer or "")
     if coding.matrix and said.matrix:
         coding = replace(coding, matrix=said.matrix)

@@ -51,6 +51,8 @@ class Fetcher:
 class Remote:
     """Any thread may read. From a server without Range, it is saved to a temporary file when it is first needed."""
 
+    version: str | None  # its ETag, or else when it was last modified
+
     def __init__(self, address: Address, fetcher: Fetcher) -> None:
         self.name, self._fetcher = address, fetcher
         self.size, self.etag = -1, ""
@@ -90,7 +92,7 @@ class Remote:
             headers["If-Match"] = self.etag
         answer, self.final_url = http.get(self.name, headers, self._fetcher.timeout)
         version = answer.headers.get("ETag") or answer.headers.get("Last-Modified")
-        if answer.status == 412 or version != vars(self).setdefault("_version", version):
+        if answer.status == 412 or version != vars(self).setdefault("version", version):
             answer.close()
             raise self._changed()
         return answer

@@ -6,7 +6,6 @@ The keyframes that were passed are remembered, so that many seeks read the file 
 If anything casts doubt on the count or on the keyframe, decoding starts further back, or at the first frame.
 """
 
-import sys
 import threading
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
@@ -67,7 +66,7 @@ class _Doubt(Exception):
 class Seeker:
     def __init__(self, open_again: Callable[[], Container], reading: Reading, beginning: Beginning) -> None:
         self._open, self._reading, self._beginning = open_again, reading, beginning
-        self._marks: list[_Mark] = []
+        self.marks: list[_Mark] = []
         self._can_skip = True
 
     def frames_from(self, start: int, reached: int) -> decoder.Decoded | None:
@@ -78,10 +77,10 @@ class Seeker:
             return None
         return self._frames(entry, start) if entry else None
 
-    def last_keyframe(self) -> int:
+    def last_keyframe(self, target: int) -> int:
         """Or a frame shortly before it."""
-        if not (entry := self._entry(sys.maxsize)):
-            return max(self._marks[-1].frames - _MOST_LEADING, 0) if self._marks else 0
+        if not (entry := self._entry(target)):
+            return max(self.marks[-1].frames - _MOST_LEADING, 0) if self.marks else 0
         entry.container.close()
         return entry.frame
 
@@ -112,18 +111,18 @@ class Seeker:
                         return entry
                 return None
             except _Doubt:
-                self._marks, self._can_skip = [], False
+                self.marks[:], self._can_skip = [], False
         return self._entry(target)
 
     def _remember(self, marks: list[_Mark]) -> None:
-        known = self._marks[-1].frames if self._marks else 0
-        self._marks += [mark for mark in marks if mark.frames > known and self._can_skip]
+        known = self.marks[-1].frames if self.marks else 0
+        self.marks += [mark for mark in marks if mark.frames > known and self._can_skip]
 
     def _read_table(self, container: Container, keyframes: Keyframes, last: int, least_step: float) -> None:
         """Marks an MP4's keyframes up to frame `last`."""
         frames, begin, entries = 0, 0, container.stream.index_entries
-        if self._marks:
-            frames, begin, keyframes = self._marks[-1].frames, self._marks[-1].place.number, self._marks[-1].keyframes
+        if self.marks:
+            frames, begin, keyframes = self.marks[-1].frames, self.marks[-1].place.number, self.marks[-1].keyframes
         stamps: list[int] = []
         places = []
         for number in range(begin, len(entries)):
@@ -157,8 +156,8 @@ class Seeker:
         margin, number = _MOST_LEADING * bool(stream.codec_context.has_b_frames), -lost
         if container.format == "mov" and self._can_skip:
             self._read_table(container, keyframes, target - margin, least_step)
-        passed = bisect_right(self._marks, target - margin, key=lambda mark: mark.frames)
-        mark = self._marks[passed - 1] if passed else None
+        passed = bisect_right(self.marks, target - margin, key=lambda mark: mark.frames)
+        mark = self.marks[passed - 1] if passed else None
         if container.format == "mpegts" and self._can_skip and self._reading.needs_rate and not container.undecodable:
             mark = _segment_mark(container, keyframes, beginning.rate, target - margin, mark) or mark
         if mark:

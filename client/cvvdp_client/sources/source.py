@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.sources.arrays import open_array
-from cvvdp_client.sources.facts import Facts, Opened, Picture, Reading
+from cvvdp_client.sources.facts import Facts, Opened, Picture, Reading, cannot_seek
 from cvvdp_client.sources.iterables import is_frames, open_frames
 from cvvdp_client.sources.location import is_pipe
 from cvvdp_client.sources.remote import Fetcher
@@ -43,11 +43,11 @@ class Source:
         )  # only the caller's thread reads it
         self.can_be_read_again = can_be_read_again(given, reading.dim_order)
         self.warnings: list[str] = []  # from `probe`, also if it fails
-        self._coded_bytes: int | None = None  # it is set by `close`, if they have all been read
+        self.coded_size: int | None = None  # it is set by `close`, if they have all been read
         self._said: list[str] = []  # by the reader, and not yet handed on
         self.given, self._label, self._reading = given, label, replace(reading, warn=self._said.append)
         self._opened: Opened | None = None
-        self._fetcher = Fetcher(reading.retry_for)
+        self.fetcher = self._own_fetcher = Fetcher(reading.retry_for)
         self._next = 0  # the number of the picture that the reader gives next
         self._kept: dict[int, Picture] = {}
         self._times: dict[int, Fraction | None] = {}
@@ -65,6 +65,22 @@ class Source:
                     f"{facts.name} has no track, layer or part {stream!r}; --stream TEST,REF sets each side"
                 )
             return facts
+
+    def marks(self, until: int | None = None) -> list[Any] | None:
+        """Of the keyframes up to that frame, for `probe_with`. None if it has to be decoded from its start."""
+        with self._in_use():
+            if not (opened := self._opened) or opened.seek is cannot_seek:
+                return None
+            if opened.last_keyframe and not opened.last_keyframe(until or sys.maxsize):
+                return None
+            return [*(opened.marks or ())]
+
+    def probe_with(self, marks: list[Any]) -> Facts:
+        """`probe`, with some of the marks that another Source has found in the same bytes."""
+        facts = self.probe()
+        if self._opened and self._opened.marks == []:
+            self._opened.marks.extend(marks)
+        return facts
 
     def frames(self, start: int = 0, stop: int | None = None, step: int = 1, keep: bool = False) -> Iterator[Picture]:
         """The pictures with these numbers, or fewer if the source ends. They are those that reading in turn gives.
@@ -90,17 +106,18 @@ class Source:
         facts, last_keyframe = self.probe(), self._opened and self._opened.last_keyframe
         if facts.count:
             return facts.count
-        start = last_keyframe() if last_keyframe else max(int((facts.duration or 0) * (facts.rate or 0)) - 2, 0)
+        start = last_keyframe(sys.maxsize) if last_keyframe else None
+        start = max(int((facts.duration or 0) * (facts.rate or 0)) - 2, 0) if start is None else start
         more = sum(1 for _ in self.frames(start))
         return start + more if more else sum(1 for _ in self.frames())
 
     def coded_bytes(self) -> int | None:
         """Of a closed source's video stream alone; None if the file can hold nothing else."""
-        if self._coded_bytes is None:
+        if self.coded_size is None:
             opened = self._open()
-            with closing(self._fetcher), closing(opened.pictures):
-                self._coded_bytes = opened.coded_bytes(True) if opened.coded_bytes else 0
-        return self._coded_bytes or None
+            with closing(self._own_fetcher), closing(opened.pictures):
+                self.coded_size = opened.coded_bytes(True) if opened.coded_bytes else 0
+        return self.coded_size or None
 
     def close(self) -> None:
         """A thread that is still reading may be waiting on a pipe. It closes the source when it is done."""
@@ -108,11 +125,11 @@ class Source:
         if self._busy.acquire(blocking=False):
             opened, self._opened, self._kept = self._opened, None, {}
             if opened:
-                self._coded_bytes = opened.coded_bytes(False) if opened.coded_bytes else 0
+                self.coded_size = opened.coded_bytes(False) if opened.coded_bytes else 0
             self._busy.release()
             if opened:
                 opened.pictures.close()
-            self._fetcher.close()
+            self._own_fetcher.close()
 
     @contextmanager
     def _in_use(self) -> Iterator[None]:
@@ -138,7 +155,7 @@ class Source:
         from cvvdp_client.sources import files  # it loads FFmpeg, which arrays do not need
 
         try:
-            return files.open_path(self.path, reading, self._fetcher)
+            return files.open_path(self.path, reading, self.fetcher)
         except OSError as error:
             raise InputError(f"cannot read {self.path}: {error.strerror}") from error
 

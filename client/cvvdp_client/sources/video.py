@@ -220,7 +220,7 @@ def open_video(container: Container, reading: Reading) -> Opened:
 
     opened = Opened(facts, video.pictures(frames), coded_bytes=None if container.is_image else container.coded_bytes)
     if can_seek:
-        opened = opened._replace(seek=seek, last_keyframe=seeker.last_keyframe)
+        opened = opened._replace(seek=seek, last_keyframe=seeker.last_keyframe, marks=seeker.marks)
     if alphas and not location.pipe:
         alpha = open_video(Container(location, stream=alphas[-1]), replace(reading, stream=alphas[-1]))
         return _with_alpha(opened, alpha, premultiplied)

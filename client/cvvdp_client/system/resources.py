@@ -11,6 +11,11 @@ from cvvdp_client.errors import InputError
 from cvvdp_core.limits import checked_number
 
 _CGROUPS = Path("/sys/fs/cgroup")
+_limits: list[float] = []  # bytes, beyond which something other than the system ends this process
+
+
+class LackOfMemory(InputError):
+    """The input may be sound."""
 
 
 def _words(path: Path) -> list[str]:
@@ -53,11 +58,22 @@ def memory() -> float:
         for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 room = min(room, limit - (int(own[0]) * page if kind == resource.RLIMIT_AS else 0))
+        room = min([room, *(limit - int(own[1]) * page for limit in _limits)])
         for group in _groups("memory"):
             for word in _words(group / "memory.max") + _words(group / "memory.limit_in_bytes"):
                 if word.isdigit():
                     room = min(room, int(word) - int(own[1]) * page)
     return max(room, 0)
+
+
+@contextmanager
+def limited(size: float) -> Iterator[None]:
+    """Meanwhile, the process may hold at most that many bytes."""
+    _limits.append(size)
+    try:
+        yield
+    finally:
+        _limits.remove(size)
 
 
 def is_capped() -> bool:
@@ -72,7 +88,7 @@ def is_capped() -> bool:
 
 def require_memory(needed: float, what: str) -> None:
     if needed > (room := memory()):
-        raise InputError(
+        raise LackOfMemory(
             f"{what} needs {needed / 1e9:.2f} GB of memory and this process may use {room / 1e9:.2f} GB; "
             "score it on a larger machine or through --server"
         )
