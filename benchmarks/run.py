@@ -16,6 +16,7 @@ import numpy as np
 from PIL import Image
 
 import capacity
+import cluster
 import cores
 import cpu
 import feeding
@@ -166,6 +167,9 @@ SECTIONS: dict[str, Callable[[argparse.Namespace, Path], None]] = {
     "images": cpu.images,
     "native": cpu.variants,
     "cores": lambda args, _: cores.main(args.test, args.ref, args.repeats + 1),
+    "cluster": cluster.beside_one_process,
+    "tasks": cluster.many_tasks,
+    "workers": cluster.many_workers,
     "traffic": lambda *_: traffic.main(),
     "opencl": lambda *_: opencl.main(),
     "feed": feed,

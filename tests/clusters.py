@@ -28,8 +28,9 @@ def each_frame(before_add, add=Run.add):
 
 def short_chunks(monkeypatch):
     """Each in a task of its own."""
-    for name, value in dict(_LEAST_FRAMES=CHUNK, _MOST_FRAMES=CHUNK, _LEAST_SECONDS=0, _MOST_SECONDS=0).items():
-        monkeypatch.setattr(cutting, name, value)
+    for bound in ("_LEAST", "_MOST"):
+        monkeypatch.setattr(cutting, f"{bound}_FRAMES", CHUNK)
+        monkeypatch.setattr(cutting, f"{bound}_SECONDS", 0)
     monkeypatch.setattr(feeder, "PACK_SECONDS", 1e-9)
 
 

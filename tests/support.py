@@ -51,6 +51,11 @@ def run_command(*words, **options):
     return subprocess.run([*COMMAND, *map(str, words)], capture_output=True, check=False, **options)
 
 
+def validate(tool, *words):
+    done = subprocess.run([Path(sys.executable).parent / tool, *words], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
 def wait_until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not condition():

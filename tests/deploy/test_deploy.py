@@ -4,10 +4,7 @@ import json
 import re
 import shutil
 import signal
-import subprocess
-import sys
 from functools import reduce
-from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
@@ -25,17 +22,12 @@ from cvvdp_export.configs import SLOTS
 from reference.cases import pictures
 from serve import FUSED, Server, free_port
 from serving import MODELS
-from support import ROOT
+from support import ROOT, validate
 
 DEPLOY = ROOT / "deploy"
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
 MANIFESTS = sorted((DEPLOY / "kubernetes").glob("*.yaml"))
 OBJECTS = {entry["kind"]: entry["spec"] for path in MANIFESTS for entry in yaml.safe_load_all(path.read_text())}
-
-
-def validate(tool, *words):
-    done = subprocess.run([Path(sys.executable).parent / tool, *words], capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def instruction(name):

@@ -1,17 +1,13 @@
 """How long a chunk is."""
 
-import math
-
-from cvvdp_client.resolving.job import Job
-
 _PIXELS_A_SECOND, _FRAME_SECONDS, _OPEN_SECONDS = 32e6, 5e-4, 4e-3  # on one core, roughly
 _LEAST_FRAMES, _LEAST_SECONDS = 48, 1.0  # below which seeking and warming up weigh too much
 _MOST_FRAMES, _MOST_SECONDS = 128, 30.0  # which is what a lost worker costs
 _UNSEEKABLE_CHUNKS = 4  # each decodes all that comes before it, and decoding is a quarter of the work
 
 
-def frame_seconds(jobs: list[Job]) -> float:
-    return sum(_FRAME_SECONDS + math.prod(job.size) / _PIXELS_A_SECOND for job in jobs)
+def frame_seconds(pixels: int) -> float:
+    return _FRAME_SECONDS + pixels / _PIXELS_A_SECOND
 
 
 def chunk_seconds(frames: int, each: float) -> float:

@@ -6,15 +6,16 @@ Dask places the tasks, and runs those of a lost worker again.
 import pickle
 import threading
 import time
+import uuid
 from collections import deque
 from functools import partial
 from queue import SimpleQueue
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from distributed import Client, Future, KilledWorker
 
 from cvvdp_client.cluster import worker
-from cvvdp_client.cluster.messages import Answer, Chunk, Sealed, version
+from cvvdp_client.cluster.messages import Answer, Chunk, version
 from cvvdp_client.engines import Setup
 from cvvdp_client.errors import EngineError, one_line
 from cvvdp_core.errors import Warn
@@ -38,6 +39,17 @@ class Order(Protocol):
 class _Packed(NamedTuple):
     order: Order
     chunk: Chunk
+
+
+class _Call:
+    """Unpickling it does the work. So Dask itself sees only bytes: the scheduler needs none of our code, and a worker
+    that lacks it fails the task with a plain error."""
+
+    def __init__(self, content: object) -> None:
+        self._content = pickle.dumps(content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return worker.work, (version(), self._content)
 
 
 class Feeder:
@@ -133,9 +145,9 @@ class Feeder:
 
     def _submit(self, pack: list[_Packed]) -> None:
         if pack := [each for each in pack if each.order.is_wanted]:
-            sealed = Sealed(version(), pickle.dumps((self._for_workers, [each.chunk for each in pack])))
+            call = pickle.dumps(_Call((self._for_workers, [each.chunk for each in pack])))
             try:
-                task = self._client.submit(worker.cvvdp, sealed, pure=False)
+                task = self._client.submit(pickle.loads, call, key=f"cvvdp-{uuid.uuid4().hex}")
             except Exception as error:
                 self._pack = pack
                 return self._lost(one_line(error))
@@ -148,6 +160,7 @@ class Feeder:
             return
         try:
             outcome = task.result()
+            outcome = outcome if isinstance(outcome, str) else pickle.loads(outcome)
         except KilledWorker as error:
             outcome = f"its task has killed {error.allowed_failures + 1} workers, the last {error.last_worker.address}"
             if pack[1:]:  # so that one pair does not spoil those that were packed with it
@@ -156,10 +169,14 @@ class Feeder:
                         self._submit([each])
                 pack = []
         except BaseException as error:
-            if task.status != "error":
-                return self._lost("its connection has closed") if task in self._running else None
+            if task.status not in ("error", "finished") or isinstance(error, OSError):
+                return (
+                    self._lost("its connection has closed, or it has cancelled our tasks")
+                    if task in self._running
+                    else None
+                )
             outcome = f"a worker cannot run it; does each have cvvdp-client {version()}? {one_line(error)}"
-        answers = [None] * len(pack) if isinstance(outcome, str) else pickle.loads(outcome)
+        answers = [None] * len(pack) if isinstance(outcome, str) else outcome
         for (order, chunk), own in zip(pack, answers, strict=True):
             order.inbox.put((chunk, own or [Answer("", error=EngineError(outcome))] * len(chunk.rungs)))
         with self._changed:

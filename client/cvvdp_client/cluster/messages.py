@@ -52,13 +52,6 @@ class Answer(NamedTuple):
     coded_bytes: int | None = None
 
 
-class Sealed:
-    """Pickled chunks. A worker opens them only if it is of their version, and Dask's logs show no address in them."""
-
-    def __init__(self, version: str, content: bytes) -> None:
-        self.version, self.content = version, content
-
-
 @cache
 def _code() -> str:
     digest = hashlib.sha256()

@@ -1,5 +1,6 @@
 """The client's side: cuts the ranges of a reference and its tests into chunks, and has the workers score them."""
 
+import math
 import os
 import threading
 import uuid
@@ -86,7 +87,7 @@ class _Title:
         self._options = replace(
             options, resize_to_ref=None, full_screen_resize=None, fit=False, shots=None, sample=None
         )
-        self._job, self._each = leader.job, cutting.frame_seconds([run.job for run in runs])
+        self._job, self._each = leader.job, sum(cutting.frame_seconds(math.prod(run.job.size)) for run in runs)
         self._ranges = deque((start, stop, True) for start, stop in leader.ranges)  # with whether it is still whole
         self._end = leader.job.start + (leader.job.expected_frames or 0)  # a guess, which only the time depends on
         self._least = 0

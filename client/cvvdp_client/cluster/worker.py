@@ -10,7 +10,7 @@ from typing import Any
 
 from distributed import Reschedule, get_worker
 
-from cvvdp_client.cluster.messages import Answer, Chunk, File, Rung, Sealed, version
+from cvvdp_client.cluster.messages import Answer, Chunk, File, Rung, version
 from cvvdp_client.engines import Setup
 from cvvdp_client.engines.base import Output
 from cvvdp_client.errors import EngineError, InputError, describe
@@ -153,11 +153,11 @@ def _answers(chunk: Chunk, setup: Setup, warm: _Warm, goes_on: Callable[..., Non
         return [run.answer(_address(), outcome) for run, outcome in zip(runs, outcomes, strict=True)]
 
 
-def cvvdp(sealed: Sealed) -> bytes | str:
-    """The pickled answers for each chunk, or why there are none. Dask names its tasks after this function."""
+def work(wanted: str, content: bytes) -> bytes | str:
+    """The pickled answers for each chunk, or why there are none. Every version must keep this signature."""
     worker: Any = get_worker()
-    if sealed.version != version():
-        return f"worker {worker.address} has cvvdp-client {version()}, and this is {sealed.version}; install the same"
+    if wanted != version():
+        return f"worker {worker.address} has cvvdp-client {version()}, and this is {wanted}; install the same"
     key = worker.get_current_task()
 
     def goes_on(*_: object) -> None:
@@ -169,7 +169,7 @@ def cvvdp(sealed: Sealed) -> bytes | str:
         limit = worker.memory_manager.memory_limit or resources.memory()
         warm: _Warm = getattr(worker, "_cvvdp", None) or _Warm(worker.state.nthreads, limit)
         worker._cvvdp = warm
-    setup, chunks = pickle.loads(sealed.content)
+    setup, chunks = pickle.loads(content)
     with resources.limited(_MOST_MEMORY * warm.limit), suppress(_Cancelled):
         return pickle.dumps([_answers(chunk, setup, warm, goes_on) for chunk in chunks])
     raise Reschedule  # in case the scheduler has asked for it again meanwhile

@@ -127,9 +127,9 @@ def test_a_pair_that_kills_workers_spoils_only_itself(native, pair, tmp_path, mo
     monkeypatch.setattr(feeder, "_LINGER", 1)
     monkeypatch.setattr(feeder, "PACK_SECONDS", 10)
     shutil.copy("test.mp4", "fatal.mp4")
-    with Cluster(tmp_path, workers=3) as cluster:
-        with cluster.hooked("each_frame(lambda run: 'fatal' in run.test and os._exit(1))"):
-            bad, good = score_batch([("fatal.mp4", "test.mp4"), pair], cluster=cluster.address)["pairs"]
+    crash = "each_frame(lambda run: 'fatal' in run.test and os._exit(1))"
+    with Cluster(tmp_path, workers=3) as cluster, cluster.hooked(crash):
+        bad, good = score_batch([("fatal.mp4", "test.mp4"), pair], cluster=cluster.address)["pairs"]
     assert good["jod"] == native.score(*pair).jod
     assert bad["error"]["exit_code"] == 3 and "its task has killed" in bad["error"]["message"]
 
@@ -148,6 +148,7 @@ def test_a_pair_that_is_too_large_for_its_worker_is_refused_with_the_amount(nati
     [
         ("patch.object(cvvdp_client, '__version__', '9.9').start()", r"has cvvdp-client 9\.9 .* and this is"),
         ("patch('cvvdp_client.cluster.messages._code', lambda: 'other').start()", r"\(other\), and this is"),
+        ("patch.dict('sys.modules', {'cvvdp_client.cluster.worker': None}).start()", "does each have cvvdp-client"),
         (
             """
             from dataclasses import replace
@@ -159,11 +160,12 @@ def test_a_pair_that_is_too_large_for_its_worker_is_refused_with_the_amount(nati
             "another calibration",
         ),
     ],
-    ids=["version", "code", "calibration"],
+    ids=["version", "code", "absent", "calibration"],
 )
 def test_a_worker_of_another_kind_is_never_pooled(cluster, remote, pair, code, said):
-    with cluster.hooked(code), pytest.raises(EngineError, match=said):
-        remote.score(*pair)
+    with Origin() as origin, cluster.hooked(code), pytest.raises(EngineError, match=said):
+        remote.score(f"{origin.url}/test.mp4?token=hunter2", pair[1])
+    assert "hunter2" not in (cluster.folder / "log").read_text()
 
 
 @pytest.mark.parametrize("frame", [2 * CHUNK, 2 * CHUNK - 5])
