@@ -23,7 +23,7 @@ from cvvdp_client.engines import Setup
 from cvvdp_client.scoring.pool import pool
 from measure import CLIENT, DISPLAY, ffmpeg, interleaved, once, table
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.extend(str(Path(__file__).parents[1] / folder) for folder in ("tests", "deploy/local"))
 from clusters import Cluster
 
 TITLE_FRAMES = 2 * 3600 * 24

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from cvvdp_client.batch.manifest import Row
@@ -16,6 +17,7 @@ from cvvdp_core.errors import Warn
 from cvvdp_core.presets import DEFAULT_DISPLAY
 
 _BESIDE_THE_DISPLAY = ("reading", "arrays", "pairing", "part")
+_ROWS_IN_HAND = 2048
 
 
 class Settings:
@@ -27,11 +29,12 @@ class Settings:
         self.options = replace(options, config_paths=self.config.paths)
         self.calibration = self.config.calibration().identity()
         self.flags = options.given("display", *_BESIDE_THE_DISPLAY)
+        self.options_for = lru_cache(_ROWS_IN_HAND)(self._options_for)
         self._displays: dict[str | Display, dict[str, Any]] = {}
         for name in filter(None, (self._chosen, *(each for each in options.displays if isinstance(each, str)))):
             self.display(name)
 
-    def options_for(self, row: Row) -> Options:
+    def _options_for(self, row: Row) -> Options:
         own = {
             name: value
             for name in ("display", "start", "duration", "shots")

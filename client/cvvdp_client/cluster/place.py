@@ -24,7 +24,7 @@ from cvvdp_client.options import Options, per_side
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.scoring.places import ScoreRanges
 from cvvdp_client.scoring.run import Run
-from cvvdp_client.sources.contents import Contents, files_behind, lists_files
+from cvvdp_client.sources.contents import Contents
 from cvvdp_client.sources.source import Source, at_once
 from cvvdp_client.system.addresses import Address
 from cvvdp_core.errors import Warn
@@ -158,8 +158,6 @@ class _Title:
 
 def _file(source: Source, index: int, options: Options, contents: Contents) -> File:
     name = source.path or ""
-    if any(lists_files(path) for path in files_behind(name)[:1]):
-        raise InputError(f"{name} only lists other files, so the workers of --cluster could not check them; remux it")
     likeness = contents.likeness(name, per_side(options.stream)[index], source.fetcher)
     return File(name if isinstance(name, Address) else os.fspath(Path(name).absolute()), likeness, [])
 

@@ -142,6 +142,7 @@ def _address() -> str:
 
 
 def _answers(chunk: Chunk, setup: Setup, warm: _Warm, goes_on: Callable[..., None]) -> list[Answer]:
+    goes_on()
     try:
         session = warm.session(setup)
     except Exception as error:

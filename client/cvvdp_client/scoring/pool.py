@@ -122,12 +122,17 @@ def _check_neighbours(part: Part, later: Part) -> None:
         raise InputError(f"{name} was measured for only some of the parts; give all of them the same metrics")
 
 
+def _along_frames(arrays: list[np.ndarray]) -> np.ndarray:
+    """Always in one layout, since the order of numpy's sums, and so their last bit, follows it."""
+    return np.ascontiguousarray(np.concatenate(arrays, 1) if arrays[1:] else arrays[0])
+
+
 def merged(parts: Sequence[Part], warnings: tuple[str, ...] = ()) -> Part:
     """Parts, in their order, as one. It has these warnings and then theirs."""
     return replace(
         parts[0],
-        features=np.concatenate([each.features for each in parts], 1) if parts[1:] else parts[0].features,
-        series={name: np.concatenate([each.series[name] for each in parts], 1) for name in parts[0].series},
+        features=_along_frames([each.features for each in parts]),
+        series={name: _along_frames([each.series[name] for each in parts]) for name in parts[0].series},
         checksums=(parts[0].checksums[0], parts[-1].checksums[1]),
         engine=", ".join(dict.fromkeys(name for each in parts for name in each.engine.split(", "))),
         device=", ".join(dict.fromkeys(each.device for each in parts)),

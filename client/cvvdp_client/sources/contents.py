@@ -1,6 +1,7 @@
 """Tells whether the bytes behind a name are those that were scored before."""
 
 import hashlib
+import io
 import json
 import os
 import re
@@ -36,8 +37,7 @@ def files_behind(name: str) -> list[Path]:
     """Those on this machine that it names. It is an error unless they can be read, and read again."""
     names = [] if isinstance(name, Address) else patterns.behind(split_variant(name)[0])
     for each in names:
-        require_file(each)
-        if not Path(each).is_file():
+        if not require_file(each):
             raise InputError(f"{each} is not a regular file; a batch cannot read pipes")
     return [Path(each) for each in names]
 
@@ -69,6 +69,13 @@ def lists_files(path: Path) -> bool:
     """Whether it is one of FFmpeg's own lists, whose files only FFmpeg sees."""
     with path.open("rb") as file:
         return file.peek(16).lstrip().startswith(b"ffconcat")
+
+
+def _head(location: Location) -> bytes:
+    if location.joined:
+        return location.head(playlists.HEAD_BYTES)
+    with io.FileIO(location.name) as file:  # a batch does this often, and a buffered file takes more system calls
+        return file.read(playlists.HEAD_BYTES)
 
 
 def _fetched_sha256(remote: Remote) -> str:
@@ -159,8 +166,8 @@ class Contents:
         paths, layout, blobs = files_behind(name), None, list[Blob]()
         with _explained(name):
             if not patterns.is_pattern(name):
-                location = Location.of(split_variant(name)[0], fetcher)
-                if playlists.is_playlist(name, location.head(playlists.HEAD_BYTES)):
+                location = Location(str(paths[0])) if paths else Location.of(split_variant(name)[0], fetcher)
+                if playlists.is_playlist(name, _head(location)):
                     location, _ = playlists.joined(name, stream, fetcher, lambda _: None)
                 pieces = location.joined.pieces if location.joined else []
                 places = {blob: place for place, blob in enumerate(dict.fromkeys(piece.blob for piece in pieces))}
@@ -207,9 +214,7 @@ class Contents:
         for stamp in stamps:
             if stamp not in self._digests:
                 if lists_files(stamp.path):
-                    raise InputError(
-                        f"{name} only lists other files, so a batch could not tell when they change; remux it"
-                    )
+                    raise InputError(f"{name} only lists other files, so a change in them would go unseen; remux it")
                 with stamp.path.open("rb") as file:
                     self._digests[stamp] = hashlib.file_digest(file, "sha256").hexdigest()
         parts = [self._digests[stamp] for stamp in stamps]

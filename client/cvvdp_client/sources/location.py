@@ -2,7 +2,9 @@
 
 import io
 import os
+import stat
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -73,9 +75,7 @@ class Location(NamedTuple):
         if isinstance(name, Address):
             blob = blob_of(name, fetcher)
             return cls(name, None, Joined(name, [Piece(blob, 0, blob.size)]))
-        if name != "-":
-            require_file(name)
-        return cls(name, Pipe(name) if is_pipe(name) else None)
+        return cls(name, None if name != "-" and require_file(name) else Pipe(name))
 
     @property
     def size(self) -> int:
@@ -114,29 +114,31 @@ def blob_of(name: str, fetcher: Fetcher) -> Blob:
         if not (remote := fetcher.get(name)).size:
             raise InputError(f"{name} is empty")
         return remote
-    require_file(name)
-    if not Path(name).is_file():
+    if not require_file(name):
         raise InputError(f"{name} is not a regular file")
     return LocalFile(name)
 
 
 def is_pipe(name: str) -> bool:
-    return name == "-" or (os.path.exists(name) and not Path(name).is_file())  # noqa: PTH110 - this one never raises
+    with suppress(OSError, ValueError):
+        return name == "-" or not stat.S_ISREG(os.stat(name).st_mode)  # noqa: PTH116 - Path would drop a final slash
+    return False
 
 
-def require_file(name: str) -> None:
-    """Refuse what is missing, empty, a folder or unreadable, in plain words."""
+def require_file(name: str) -> bool:
+    """Refuse what is missing, empty, a folder or unreadable, in plain words. Returns whether it is a regular file."""
     path = Path(name)
     try:
-        size = path.stat().st_size
+        status = path.stat()
     except ValueError as error:
         raise InputError(f"{name!r} is not a file name") from error
     except OSError as error:
         hint = "; a URL must be http, https or s3" if "://" in name else ""
         raise InputError(f"cannot read {without_secrets(name)}: {error.strerror}{hint}") from None
-    if path.is_dir():
+    if stat.S_ISDIR(status.st_mode):
         raise InputError(f"{name} is a folder; name numbered frames in it with a pattern such as %04d.png")
     if not os.access(path, os.R_OK):
         raise InputError(f"cannot read {name}: Permission denied")
-    if path.is_file() and not size:
+    if stat.S_ISREG(status.st_mode) and not status.st_size:
         raise InputError(f"{name} is empty")
+    return stat.S_ISREG(status.st_mode)

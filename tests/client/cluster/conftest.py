@@ -21,7 +21,7 @@ def cluster(_running, monkeypatch):
 
 @pytest.fixture
 def remote(cluster):
-    with Scorer(cluster=cluster.client) as scorer:
+    with Scorer(cluster=cluster.client, retry_for=1) as scorer:
         yield scorer
 
 
