@@ -4,7 +4,8 @@ import argparse
 import heapq
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from queue import SimpleQueue
@@ -93,20 +94,22 @@ def _noting(note: Callable[[list[Any]], object]) -> Any:
     return patch.object(feeder.Feeder, "_submit", noted)
 
 
-def many_tasks(args: argparse.Namespace, folder: Path) -> None:
+def _empty_tasks(args: argparse.Namespace, cluster: Cluster, count: int) -> Iterator[int]:
     packs: list[Any] = []
-    with Cluster(folder) as cluster:
-        with _noting(packs.extend):
-            cvvdp_client.score(args.test, args.ref, nframes=2, cluster=cluster.client)
-        order, rows, start = _Repeated(packs[0].chunk, 100_000), [], time.perf_counter()
-        feeder.Feeder(cluster.client, Setup(), Setup(), print).add(order)
-        for count in range(1, 100_001):
+    with _noting(packs.extend):
+        cvvdp_client.score(args.test, args.ref, nframes=2, cluster=cluster.client)
+    with closing(feeder.Feeder(cluster.client, Setup(), Setup(), print)) as feeding:
+        feeding.add(order := _Repeated(packs[0].chunk, count))
+        for done in range(1, count + 1):
             order.inbox.get()
-            if count in (1000, 10_000, 50_000, 100_000):
-                rows.append(
-                    [count, f"{psutil.Process().memory_info().rss / 1e6:.0f}", f"{time.perf_counter() - start:.0f}"]
-                )
-    table(["tasks", "the client's MB", "seconds"], *rows)
+            yield done
+
+
+def many_tasks(args: argparse.Namespace, folder: Path) -> None:
+    with Cluster(folder) as cluster:
+        counts = (done for done in _empty_tasks(args, cluster, 100_000) if done in (1000, 10_000, 50_000, 100_000))
+        rows = [[done, f"{psutil.Process().memory_info().rss / 1e6:.0f}"] for done in counts]
+    table(["tasks", "the client's MB"], *rows)
 
 
 class Trace(NamedTuple):
@@ -134,25 +137,21 @@ class Trace(NamedTuple):
 
 
 def _trace(args: argparse.Namespace, folder: Path) -> Trace:
-    """Of the last minute of ten. What grows with the title's length is scaled to two hours."""
+    """Of the last two minutes of ten. What grows with the title's length is scaled to two hours."""
     title, frames, sent = [_looped(clip, folder / clip.name) for clip in (args.test, args.ref)], [], []
 
     def note(pack: list[Any]) -> None:
         job = pack[0].chunk.rungs[0].job
         frames.append((job.stop or 300 * _LOOPS) - job.start)
-        sent.append((time.perf_counter(), time.process_time()))
+        sent.append(time.perf_counter())
 
     with Cluster(folder) as cluster, cvvdp_client.Scorer(cluster=cluster.client, display=DISPLAY[1]) as scorer:
         scorer.score(*title, duration=4)
-        scheduler = psutil.Process(cluster.scheduler.pid)
         with get_task_stream(cluster.client) as tasks, _noting(note):
-            start, used = time.perf_counter(), sum(scheduler.cpu_times()[:2])
-            result = scorer.score(*title, start=9 * 60)
-            client, used = time.process_time() - sent[0][1], sum(scheduler.cpu_times()[:2]) - used
-        idle = sum(scheduler.cpu_times()[:2]), time.process_time(), time.perf_counter() - start
-        time.sleep(10)
-        used -= (sum(scheduler.cpu_times()[:2]) - idle[0]) * idle[2] / 10
-        client -= (time.process_time() - idle[1]) * idle[2] / 10
+            start, result = time.perf_counter(), scorer.score(*title, start=8 * 60)
+        both = psutil.Process(), psutil.Process(cluster.scheduler.pid)
+        ends = (done for done in _empty_tasks(args, cluster, 2000) if done in (1000, 2000))
+        client, scheduler = np.diff([[sum(each.cpu_times()[:2]) for each in both] for _ in ends], axis=0)[0] / 1000
     seconds = sorted(task["startstops"][-1]["stop"] - task["startstops"][-1]["start"] for task in tasks.data)
     frame = float(np.polyfit(sorted(frames), seconds, 1)[0])
     part = result._part
@@ -161,9 +160,9 @@ def _trace(args: argparse.Namespace, folder: Path) -> Trace:
     pool([whole]).to_dict()
     after = time.perf_counter() - pooling
     launch = once([sys.executable, "-c", "import cvvdp_client.cli.score, cvvdp_client.cluster.place, av"]).seconds
-    before = launch + (sent[0][0] - start) * TITLE_FRAMES / (300 * _LOOPS)
+    before = launch + (sent[0] - start) * TITLE_FRAMES / (300 * _LOOPS)
     beyond = [max(taken - count * frame, 0) for taken, count in zip(seconds, sorted(frames), strict=True)]
-    return Trace(before, frame, beyond, client / len(frames), used / len(frames), after)
+    return Trace(before, frame, beyond, client, scheduler, after)
 
 
 def many_workers(args: argparse.Namespace, folder: Path) -> None:

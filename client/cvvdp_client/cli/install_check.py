@@ -18,6 +18,7 @@ _PACKAGES = ("numpy", "pillow", "tifffile", "openexr", "tritonclient", "urllib3"
 _OPTIONAL = (
     "imagecodecs",
     "botocore",
+    "distributed",
     "pyopencl",
     "onnxruntime",
     "onnxruntime-gpu",

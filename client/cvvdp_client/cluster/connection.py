@@ -7,6 +7,7 @@ import re
 import signal
 import subprocess
 import sys
+import tempfile
 import warnings
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -100,8 +101,10 @@ def _start_local(count: int, threads: int, stack: ExitStack) -> Client:
         "--preload cvvdp_client.cluster.worker"
     )
     quiet: Any = None if dask.config.get("logging.distributed", None) else subprocess.DEVNULL
+    folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="cvvdp-", ignore_cleanup_errors=True))
     workers = subprocess.Popen(
         [sys.executable, "-P", *words.split()],
+        env=os.environ | {"TMPDIR": folder},  # they are killed in the end, and cannot clean up
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=quiet,

@@ -1,5 +1,6 @@
 """What a Dask worker runs. It scores chunks through an ordinary Session, which stays open between tasks."""
 
+import math
 import pickle
 import threading
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import psutil
 from distributed import Reschedule, get_worker
 
 from cvvdp_client.cluster.messages import Answer, Chunk, File, Rung, version
@@ -29,7 +31,8 @@ from cvvdp_client.system import resources
 from cvvdp_client.system.resources import LackOfMemory
 from cvvdp_core.coding import Pair
 
-_MOST_MEMORY, _SHARED_MEMORY = 0.9, 0.6  # of a worker's limit. Dask kills it at 0.95, and pauses it at 0.8.
+_MOST_MEMORY = 0.9  # of a worker's limit; Dask kills it at 0.95
+_FOR_ENGINES = 0.7  # of that, for tasks side by side. Their decoders take the rest.
 _MOST_SESSIONS = 4
 _lock = threading.Lock()
 
@@ -42,7 +45,7 @@ class _Warm:
     """What a worker keeps between its tasks."""
 
     def __init__(self, threads: int, limit: float) -> None:
-        self._threads, self.limit = threads, limit
+        self._threads, self.room = threads, max(_MOST_MEMORY * limit - psutil.Process().memory_info().rss, 0)
         self._sessions: dict[Setup, Session] = {}
         self._title, self._contents, self._fetchers = "", Contents(), dict[str, Fetcher]()
 
@@ -50,7 +53,7 @@ class _Warm:
         """One that is dropped may still be in use, so it is left to the garbage collector."""
         with _lock:
             kept = self._sessions.pop(setup, None)
-            self._sessions[setup] = kept or Session(replace(setup, threads=self._threads), _SHARED_MEMORY * self.limit)
+            self._sessions[setup] = kept or Session(replace(setup, threads=self._threads), _FOR_ENGINES * self.room)
             self._sessions = dict([*self._sessions.items()][-_MOST_SESSIONS:])
             return self._sessions[setup]
 
@@ -69,17 +72,18 @@ class _ChunkRun(Run):
     def __init__(self, chunk: Chunk, rung: Rung, warm: _Warm, setup: Setup, goes_on: Callable[..., None]) -> None:
         super().__init__(rung.file.name, on_progress=goes_on, display=rung.display)
         self._chunk, self._rung, self._warm, self._retry_for = chunk, rung, warm, setup.retry_for
+        self._engine = warm.session(setup).engine
         self.proofs: list[str | None] = [None, None]
         self.shared: dict[int, int] = {}
         self.witness: Witness | None = None
         self._looks: list[tuple[Callable[[], Likeness], Likeness]] = []
-        self.engine_memory: Callable[[Job], float] = lambda _: 0
 
     def resolve(self, ref: Source, options: Options) -> Job:
         job, files, self._looks = self._rung.job, (self._rung.file, self._chunk.ref), []
-        decoders = DECODER_BYTES * sum(side.stored.height * side.stored.width for side in job.sides)
+        beside = DECODER_BYTES * sum(side.stored.height * side.stored.width for side in job.sides)
+        beside += math.prod(job.size) * sum(observer.memory for observer in self.observers)
         what = f"scoring {job.size[1]}x{job.size[0]} with a history of {job.plan.history} frames"
-        resources.require_memory(self.engine_memory(job) + decoders, what)
+        resources.require_memory(self._engine.memory(job.plan) + beside, what, self._warm.room)
         for index, (source, file) in enumerate(zip((self.source, ref), files, strict=True)):
             self._compare(index, source, file, per_side(options.stream)[index])
         found = at_once([self.source, ref], lambda source, index: source.probe_with(files[index].marks))
@@ -148,8 +152,6 @@ def _answers(chunk: Chunk, setup: Setup, warm: _Warm, goes_on: Callable[..., Non
     except Exception as error:
         return [Answer(_address(), error=_on_this_worker(error))] * len(chunk.rungs)
     runs = [_ChunkRun(chunk, rung, warm, setup, goes_on) for rung in chunk.rungs]
-    for run in runs:
-        run.engine_memory = lambda job: session.engine.memory(job.plan)
     with closing(session.run_each(runs, chunk.ref.name, chunk.options, chunk.metrics)) as outcomes:
         return [run.answer(_address(), outcome) for run, outcome in zip(runs, outcomes, strict=True)]
 
@@ -171,6 +173,6 @@ def work(wanted: str, content: bytes) -> bytes | str:
         warm: _Warm = getattr(worker, "_cvvdp", None) or _Warm(worker.state.nthreads, limit)
         worker._cvvdp = warm
     setup, chunks = pickle.loads(content)
-    with resources.limited(_MOST_MEMORY * warm.limit), suppress(_Cancelled):
+    with suppress(_Cancelled):
         return pickle.dumps([_answers(chunk, setup, warm, goes_on) for chunk in chunks])
     raise Reschedule  # in case the scheduler has asked for it again meanwhile

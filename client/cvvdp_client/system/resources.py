@@ -11,7 +11,6 @@ from cvvdp_client.errors import InputError
 from cvvdp_core.limits import checked_number
 
 _CGROUPS = Path("/sys/fs/cgroup")
-_limits: list[float] = []  # bytes, beyond which something other than the system ends this process
 
 
 class LackOfMemory(InputError):
@@ -58,22 +57,11 @@ def memory() -> float:
         for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 room = min(room, limit - (int(own[0]) * page if kind == resource.RLIMIT_AS else 0))
-        room = min([room, *(limit - int(own[1]) * page for limit in _limits)])
         for group in _groups("memory"):
             for word in _words(group / "memory.max") + _words(group / "memory.limit_in_bytes"):
                 if word.isdigit():
                     room = min(room, int(word) - int(own[1]) * page)
     return max(room, 0)
-
-
-@contextmanager
-def limited(size: float) -> Iterator[None]:
-    """Meanwhile, the process may hold at most that many bytes."""
-    _limits.append(size)
-    try:
-        yield
-    finally:
-        _limits.remove(size)
 
 
 def is_capped() -> bool:
@@ -86,8 +74,8 @@ def is_capped() -> bool:
     return False
 
 
-def require_memory(needed: float, what: str) -> None:
-    if needed > (room := memory()):
+def require_memory(needed: float, what: str, room: float | None = None) -> None:
+    if needed > (room := memory() if room is None else room):
         raise LackOfMemory(
             f"{what} needs {needed / 1e9:.2f} GB of memory and this process may use {room / 1e9:.2f} GB; "
             "score it on a larger machine or through --server"

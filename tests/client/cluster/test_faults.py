@@ -143,6 +143,16 @@ def test_a_pair_that_is_too_large_for_its_worker_is_refused_with_the_amount(nati
     assert small["jod"] == native.score(*pair).jod
 
 
+def test_tasks_that_fit_only_one_by_one_take_turns(native, pair, tmp_path, monkeypatch):
+    short_chunks(monkeypatch)
+    ffmpeg("-f lavfi -i testsrc2=s=1920x1080:r=30 -frames:v 48 -preset ultrafast -g 8 big.mp4")
+    with Cluster(tmp_path, workers=0) as cluster:
+        cluster.add_worker("--memory-limit", "1100MB", "--nthreads", 3)
+        assert score("big.mp4", "big.mp4", cluster=cluster.address).frames == 48
+        (peak,) = cluster.client.run(eval, "open('/proc/self/status').read().split('VmHWM:')[1].split()[0]").values()
+    assert int(peak) * 1024 < 0.95 * 1100e6
+
+
 @pytest.mark.parametrize(
     ("code", "said"),
     [

@@ -2,6 +2,7 @@
 
 import json
 import os
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -146,6 +147,21 @@ def test_rungs_and_displays_stay_together_and_a_bad_rung_spoils_only_itself(clus
     status, out, _ = found = cli(*words, "--cluster", cluster.address)
     assert found == cli(*words) and (status, len(out.splitlines())) == (2, 4)
     assert len(packs[0][0].rungs) == 6
+
+
+def test_a_ladder_on_an_origin_is_scored_and_cached_as_it_is_here(cluster, cli, pair, packs):
+    variants = (
+        "-map 0 -map 0 -c:v libx264 -g 15 -b:v:0 40k -b:v:1 20k -s:v:1 32x24 -hls_time 0.5 -hls_playlist_type vod"
+    )
+    command = ["ffmpeg", "-v", "error", "-i", pair[1], *variants.split(), "-var_stream_map", "v:0 v:1"]
+    subprocess.run([*command, "-master_pl_name", "master.m3u8", "v%v.m3u8"], check=True)
+    with Origin() as origin:
+        ladder, options = [(f"{origin.url}/master.m3u8", pair[1])], {"resize_to_ref": True}
+        found = score_batch(ladder, cluster=cluster.client, cache="cache", **options)["pairs"]
+        assert found == score_batch(ladder, **options)["pairs"] and all(each["bitrate"] for each in found)
+        assert {len(chunk.rungs) for pack in packs for chunk in pack} == {2}
+        packs.clear()
+        assert score_batch(ladder, cluster=cluster.client, cache="cache", **options)["pairs"] == found and not packs
 
 
 def test_short_pairs_are_packed(cluster, cli, packs, monkeypatch):
