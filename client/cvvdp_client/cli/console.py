@@ -65,10 +65,10 @@ class Progress:
                 self._noted = -math.inf
             if self._bar.total and done > self._bar.total:  # it was a guess
                 self._bar.total = done
-            if (now := time.monotonic()) > self._noted + _NOTE_EVERY:
-                self._bar.set_postfix_str(note(), refresh=False)
-                self._noted = now
             self._bar.update(done - self._bar.n)
+            if (now := time.monotonic()) > self._noted + _NOTE_EVERY:
+                self._bar.set_postfix_str(note())  # which draws it, though a cluster's next chunk may be far off
+                self._noted = now
 
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
