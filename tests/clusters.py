@@ -14,7 +14,7 @@ from serve import free_port
 
 CHUNK = 16
 # `before_add(run)` is called for each frame that a worker scores.
-_HOOK = """
+HOOK = """
 import os, signal, time
 from pathlib import Path
 from unittest.mock import patch
@@ -48,7 +48,7 @@ class Cluster:
         self.address = f"tls://localhost:{port}" if security else f"tcp://127.0.0.1:{port}"
         variables = {"DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": frozen_after}
         self.scheduler = self._start("scheduler", ["--port", port], variables)
-        self._waiting = [self._start_worker([]) for _ in range(workers)]
+        self._waiting = [self.start_worker([]) for _ in range(workers)]
         self._security = security
 
     def __enter__(self):
@@ -75,7 +75,7 @@ class Cluster:
             self._processes.append(subprocess.Popen(command, stderr=log, cwd=self.folder, env=variables))
         return self._processes[-1]
 
-    def _start_worker(self, words):
+    def start_worker(self, words):
         own = ["--no-nanny", "--nthreads", 1, "--memory-limit", "4GB", "--preload", "cvvdp_client.cluster.worker"]
         return self._start("worker", [self.address, *own, *words])
 
@@ -86,25 +86,25 @@ class Cluster:
             self.workers, self._waiting = {at: by_pid[pid] for at, pid in self.client.run(os.getpid).items()}, []
 
     def add_worker(self, *words):
-        self._waiting.append(self._start_worker(words))
+        self._waiting.append(self.start_worker(words))
         self._meet()
 
     def refill(self, count=2):
         """After some workers have been killed."""
         self.workers = {address: process for address, process in self.workers.items() if process.poll() is None}
-        self._waiting = [self._start_worker([]) for _ in range(count - len(self.workers))]
+        self._waiting = [self.start_worker([]) for _ in range(count - len(self.workers))]
         self._meet()
 
     @contextmanager
     def hooked(self, code, workers=None):
         """Runs the code in the workers. What it patches is undone afterwards."""
-        self.client.run(exec, _HOOK + textwrap.dedent(code), {}, workers=workers)
+        self.client.run(exec, HOOK + textwrap.dedent(code), {}, workers=workers)
         try:
             yield
         finally:
             if self.scheduler.poll() is None:
                 alive = [address for address in self.client.nthreads() if self.workers[address].poll() is None]
-                self.client.run(exec, _HOOK + "patch.stopall()", {}, workers=alive) if alive else None
+                self.client.run(exec, HOOK + "patch.stopall()", {}, workers=alive) if alive else None
 
     def tasks(self):
         """The number that the scheduler knows."""

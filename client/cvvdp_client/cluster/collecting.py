@@ -56,6 +56,8 @@ class Collector:
             return
         with self._run.guarded():
             self._waiting[start] = answer = self._as_if_from_here(answer)
+            if isinstance(answer.error, EngineError):  # a fault of the input waits, since an earlier one comes first
+                raise answer.error
             if start != self._next and answer.part and answer.seen and self._run.chunks:
                 seen = answer.seen._asdict()
                 self._run.chunks.save_ahead(answer.part, {"notes": [seen.pop("slip")], "seen": seen})

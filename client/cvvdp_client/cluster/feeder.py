@@ -39,6 +39,7 @@ class Order(Protocol):
 class _Packed(NamedTuple):
     order: Order
     chunk: Chunk
+    is_suspect: bool = False  # of killing workers
 
 
 class _Call:
@@ -58,6 +59,7 @@ class Feeder:
         self._address, self._timeout = client.scheduler.address, setup.timeout or _TIMEOUT
         self._orders: deque[Order] = deque()  # that have chunks left to hand out
         self._pack: list[_Packed] = []
+        self._suspects: deque[_Packed] = deque()
         self._running: dict[Future, list[_Packed]] = {}
         self._changed = threading.Condition()
         self._failure: EngineError | None = None  # that ends all later orders too
@@ -88,7 +90,7 @@ class Feeder:
     def _fail(self, error: EngineError, for_good: bool) -> None:
         with self._changed:
             self._failure = self._failure or (error if for_good else None)
-            packed = (each for pack in (self._pack, *self._running.values()) for each in pack)
+            packed = (each for pack in (self._pack, self._suspects, *self._running.values()) for each in pack)
             for order in {*self._orders, *(each.order for each in packed)}:
                 order.inbox.put(EngineError(str(self._failure or error)))
                 self.withdraw(order)
@@ -101,7 +103,7 @@ class Feeder:
         try:
             while not self._failure:
                 with self._changed:
-                    self._changed.wait_for(lambda: self._orders or self._running or self._failure)
+                    self._changed.wait_for(lambda: self._orders or self._suspects or self._running or self._failure)
                 if time.monotonic() > self._looked + _LOOK_EVERY and not self._failure:
                     self._look()
                 with self._changed:
@@ -114,6 +116,9 @@ class Feeder:
             self._lost(one_line(error))
 
     def _has_room(self) -> bool:
+        """Dask blames every task that a dying worker had. So each of those runs once more, with no other beside it."""
+        if self._suspects or any(pack[0].is_suspect for pack in self._running.values()):
+            return not self._running
         return bool(self._orders) and len(self._running) <= 2 * self._threads
 
     def _look(self) -> None:
@@ -134,6 +139,9 @@ class Feeder:
         return None
 
     def _fill(self) -> None:
+        if self._suspects:
+            self._pack.append(self._suspects.popleft())
+            return
         seconds = 0.0
         while seconds < PACK_SECONDS and self._changed.wait_for(lambda: self._orders, _LINGER):
             order = self._orders[0]
@@ -163,10 +171,9 @@ class Feeder:
             outcome = outcome if isinstance(outcome, str) else pickle.loads(outcome)
         except KilledWorker as error:
             outcome = f"its task has killed {error.allowed_failures + 1} workers, the last {error.last_worker.address}"
-            if pack[1:]:  # so that one pair does not spoil those that were packed with it
+            if not pack[0].is_suspect:
                 with self._changed:
-                    for each in pack:
-                        self._submit([each])
+                    self._suspects += (each._replace(is_suspect=True) for each in pack)
                 pack = []
         except BaseException as error:
             if task.status not in ("error", "finished") or isinstance(error, OSError):
@@ -177,7 +184,7 @@ class Feeder:
                 )
             outcome = f"a worker cannot run it; does each have cvvdp-client {version()}? {one_line(error)}"
         answers = [None] * len(pack) if isinstance(outcome, str) else outcome
-        for (order, chunk), own in zip(pack, answers, strict=True):
+        for (order, chunk, _), own in zip(pack, answers, strict=True):
             order.inbox.put((chunk, own or [Answer("", error=EngineError(outcome))] * len(chunk.rungs)))
         with self._changed:
             self._running.pop(task, None)

@@ -14,7 +14,7 @@ from distributed import Security
 
 from batches import load, manifest
 from certificates import certify
-from clusters import CHUNK, Cluster, assert_same, short_chunks
+from clusters import CHUNK, HOOK, Cluster, assert_same, short_chunks
 from cvvdp_client import EngineError, InputError, Scorer, score, score_batch
 from cvvdp_client.cluster import feeder
 from cvvdp_client.sources import contents
@@ -62,7 +62,7 @@ def test_a_killed_worker_changes_nothing(cluster, cli, pair, request, through_tr
 
 def test_a_frozen_worker_changes_nothing(native, pair, tmp_path, monkeypatch):
     short_chunks(monkeypatch)
-    with Cluster(tmp_path, frozen_after="5s") as cluster, cluster.hooked(once("SIGSTOP")):
+    with Cluster(tmp_path, frozen_after="10s") as cluster, cluster.hooked(once("SIGSTOP")):
         assert_same(score(*pair, cluster=cluster.address), native.score(*pair))
     assert Path("struck").exists()
 
@@ -122,15 +122,18 @@ def test_ctrl_c_cancels_the_tasks(cluster, pair, command):
     wait_until(lambda: not cluster.tasks())
 
 
-def test_a_pair_that_kills_workers_spoils_only_itself(native, pair, tmp_path, monkeypatch):
+@pytest.mark.parametrize("pack_seconds", [10, 1e-9], ids=["in one task", "queued behind it"])
+def test_a_pair_that_kills_workers_spoils_only_itself(native, pair, tmp_path, monkeypatch, pack_seconds):
     monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")
     monkeypatch.setattr(feeder, "_LINGER", 1)
-    monkeypatch.setattr(feeder, "PACK_SECONDS", 10)
+    monkeypatch.setattr(feeder, "PACK_SECONDS", pack_seconds)
     shutil.copy("test.mp4", "fatal.mp4")
-    crash = "each_frame(lambda run: 'fatal' in run.test and os._exit(1))"
-    with Cluster(tmp_path, workers=3) as cluster, cluster.hooked(crash):
-        bad, good = score_batch([("fatal.mp4", "test.mp4"), pair], cluster=cluster.address)["pairs"]
-    assert good["jod"] == native.score(*pair).jod
+    crash = "each_frame(lambda run: 'fatal' in run.test and (time.sleep(0.5), os._exit(1)))"
+    with Cluster(tmp_path, workers=0) as cluster:
+        cluster.start_worker(["--nanny", "--preload", HOOK + crash])
+        pairs = [("fatal.mp4", "test.mp4"), pair]
+        bad, good = score_batch(pairs, cluster=cluster.address, duration=1)["pairs"]
+    assert good["jod"] == native.score(*pair, duration=1).jod
     assert bad["error"]["exit_code"] == 3 and "its task has killed" in bad["error"]["message"]
 
 

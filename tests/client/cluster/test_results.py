@@ -18,7 +18,7 @@ from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.config import calibration_json
 from origin import Origin, ffmpeg
 from reference.cases import pictures, write_y4m
-from support import encode, remux, yuv
+from support import encode, remux, wait_until, yuv
 from titles import GOP, LENGTH, ruined, three_shots
 
 TEST, REF = three_shots()
@@ -175,7 +175,8 @@ def test_short_pairs_are_packed(cluster, cli, packs, monkeypatch):
     pairs = [(f"t{index}.png", f"r{index}.png") for index in range(40)]
     found, local = (score_batch(pairs, **where)["pairs"] for where in ({"cluster": cluster.client}, {}))
     assert found == local and [bool(each["error"]) for each in found].count(True) == 1
-    assert len(packs) < 10 and cluster.tasks() == 0
+    assert len(packs) < 10
+    wait_until(lambda: not cluster.tasks())
 
 
 def test_the_gate_and_its_reports(cluster, cli, pair):
