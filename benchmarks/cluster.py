@@ -98,7 +98,7 @@ def _empty_tasks(args: argparse.Namespace, cluster: Cluster, count: int) -> Iter
     packs: list[Any] = []
     with _noting(packs.extend):
         cvvdp_client.score(args.test, args.ref, nframes=2, cluster=cluster.client)
-    with closing(feeder.Feeder(cluster.client, Setup(), Setup(), print)) as feeding:
+    with closing(feeder.Feeder(cluster.client, Setup(), print)) as feeding:
         feeding.add(order := _Repeated(packs[0].chunk, count))
         for done in range(1, count + 1):
             order.inbox.get()

@@ -19,7 +19,6 @@ class Collector:
     def __init__(self, run: Run, names: Sequence[str], sha256: Callable[[str, int], str]) -> None:
         self._run, self._names, self._sha256 = run, names, sha256
         self._ranges, self._job = deque(run.ranges), run.job
-        self.first_frame = None if run.parts else run.ranges[0][0]
         self._waiting: dict[int, Answer] = {}  # that have come before their turn
         self._kept = {
             part.first: Answer(_CACHE, part, seen=Seen(**state["seen"], slip=state["notes"][0]))
@@ -75,12 +74,9 @@ class Collector:
             return answer
         if part.calibration.identity() != self._job.calibration.identity():
             raise EngineError(f"worker {answer.worker} has scored with another calibration")
-        job, warnings = (
-            self._job if len(part.features) == 4 else self._job.as_image(),
-            map(self._renamed, part.warnings),
-        )
+        warnings = map(self._renamed, part.warnings)
         scored = part.first, part.features, part.series, part.checksums, part.engine, part.device, tuple(warnings)
-        return answer._replace(part=Part.of(job, *scored))
+        return answer._replace(part=Part.of(self._job, *scored))
 
     def _renamed(self, text: str) -> str:
         for name, side in sorted(zip(self._names, self._job.sides, strict=True), key=lambda each: -len(each[0])):

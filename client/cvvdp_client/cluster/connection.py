@@ -10,7 +10,6 @@ import sys
 import tempfile
 import warnings
 from contextlib import ExitStack, suppress
-from typing import Any
 
 import dask
 from distributed import Client, LocalCluster, Security
@@ -44,10 +43,15 @@ def connect(setup: Setup, stack: ExitStack) -> Client:
 
 def _quieten(stack: ExitStack) -> None:
     """Dask logs tracebacks for faults that we report in one line. DASK_LOGGING__DISTRIBUTED=info brings them back."""
-    for name in () if dask.config.get("logging.distributed", None) else ("distributed", "tornado", "asyncio"):
-        for logger in (logging.getLogger(name), *([logging.getLogger(f"{name}.client")] * (name == "distributed"))):
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL + 1)
+    if _wants_log():
+        return
+    for logger in map(logging.getLogger, ("distributed", "distributed.client", "tornado", "asyncio")):
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL + 1)
+
+
+def _wants_log() -> bool:
+    return bool(dask.config.get("logging.distributed", None))
 
 
 def _security(setup: Setup) -> Security | None:
@@ -100,14 +104,13 @@ def _start_local(count: int, threads: int, stack: ExitStack) -> Client:
         f"--memory-limit {share} --host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --death-timeout 60 "
         "--preload cvvdp_client.cluster.worker"
     )
-    quiet: Any = None if dask.config.get("logging.distributed", None) else subprocess.DEVNULL
     folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="cvvdp-", ignore_cleanup_errors=True))
     workers = subprocess.Popen(
         [sys.executable, "-P", *words.split()],
         env=os.environ | {"TMPDIR": folder},  # they are killed in the end, and cannot clean up
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
-        stderr=quiet,
+        stderr=None if _wants_log() else subprocess.DEVNULL,
         start_new_session=True,  # so that Ctrl-C reaches only us
     )
     stack.callback(_end, workers)

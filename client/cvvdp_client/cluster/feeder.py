@@ -18,6 +18,7 @@ from cvvdp_client.cluster import worker
 from cvvdp_client.cluster.messages import Answer, Chunk, version
 from cvvdp_client.engines import Setup
 from cvvdp_client.errors import EngineError, one_line
+from cvvdp_client.system import threads
 from cvvdp_core.errors import Warn
 
 PACK_SECONDS = 0.5  # of a core's work, up to which chunks go into one task
@@ -54,8 +55,8 @@ class _Call:
 
 
 class Feeder:
-    def __init__(self, client: Client, setup: Setup, for_workers: Setup, say: Warn) -> None:
-        self._client, self._for_workers, self._say = client, for_workers, say
+    def __init__(self, client: Client, setup: Setup, say: Warn) -> None:
+        self._client, self._for_workers, self._say = client, setup.without_cluster(), say
         self._address, self._timeout = client.scheduler.address, setup.timeout or _TIMEOUT
         self._orders: deque[Order] = deque()  # that have chunks left to hand out
         self._pack: list[_Packed] = []
@@ -64,8 +65,7 @@ class Feeder:
         self._changed = threading.Condition()
         self._failure: EngineError | None = None  # that ends all later orders too
         self._threads, self._looked, self._empty_since = 0, -_LOOK_EVERY, 0.0
-        self._thread = threading.Thread(target=self._run, daemon=True)
-        self._thread.start()
+        threads.start(self._run)
 
     def add(self, order: Order) -> None:
         with self._changed:
@@ -177,11 +177,9 @@ class Feeder:
                 pack = []
         except BaseException as error:
             if task.status not in ("error", "finished") or isinstance(error, OSError):
-                return (
+                if task in self._running:
                     self._lost("its connection has closed, or it has cancelled our tasks")
-                    if task in self._running
-                    else None
-                )
+                return
             outcome = f"a worker cannot run it; does each have cvvdp-client {version()}? {one_line(error)}"
         answers = [None] * len(pack) if isinstance(outcome, str) else outcome
         for (order, chunk, _), own in zip(pack, answers, strict=True):
@@ -190,4 +188,3 @@ class Feeder:
             self._running.pop(task, None)
             task.release()
             self._changed.notify()
-        return None

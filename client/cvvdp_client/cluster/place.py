@@ -40,7 +40,7 @@ class Cluster:
         self.notes: list[str] = []
         self._contents, self._opening = Contents(None, setup.retry_for), threading.Semaphore(_OPEN_AT_ONCE)
         with ExitStack() as stack:
-            self._feeder = Feeder(connect(setup, stack), setup, setup.without_cluster(), say)
+            self._feeder = Feeder(connect(setup, stack), setup, say)
             stack.callback(self._feeder.close)
             self._stack = stack.pop_all()
 
@@ -88,7 +88,8 @@ class _Title:
             options, resize_to_ref=None, full_screen_resize=None, fit=False, shots=None, sample=None
         )
         self._job, self._each = leader.job, sum(cutting.frame_seconds(math.prod(run.job.size)) for run in runs)
-        self._ranges = deque((start, stop, True) for start, stop in leader.ranges)  # with whether it is still whole
+        self._ranges = deque(leader.ranges)  # that have not been handed out
+        self._first_frame = None if leader.parts else leader.ranges[0][0]  # of the Job, if it is still to be scored
         self._end = leader.job.start + (leader.job.expected_frames or 0)  # a guess, which only the time depends on
         self._least = 0
         self._ref = _file(ref, 1, options, contents)
@@ -113,7 +114,7 @@ class _Title:
     def _index(self, runs: list[Run], ref: Source) -> None:
         """Finds the keyframes once, for all chunks. They also tell the length of a stream that states none."""
         sources, job = [ref, *dict.fromkeys(run.source for run in runs)], self._job
-        until = job.stop and max(_in_source(job, index, job.stop) for index in (0, 1))
+        until = job.stop and max(job.timing.in_source(side, index, job.stop) for index, side in enumerate(job.sides))
         found = dict(zip(sources, at_once(sources, lambda source, _: source.marks(until)), strict=True))
         if job.timing.own_rates or None in found.values():
             self._least = cutting.unseekable_frames(self._end - job.start)
@@ -125,23 +126,23 @@ class _Title:
 
     def next_chunk(self, threads: int, is_last: bool) -> tuple[Chunk, float] | None:
         while self._ranges and self._ranges[0][0] in self._kept:
-            start, stop, _ = self._ranges.popleft()
+            start, stop = self._ranges.popleft()
             if (after := self._kept[start]) not in (stop, None):
-                self._ranges.appendleft((after, stop, False))
+                self._ranges.appendleft((after, stop))
         if not (self._ranges and (runs := [run for run, each in self._collectors.items() if not each.is_done])):
             return None
-        start, stop, is_whole = self._ranges.popleft()
+        start, stop = self._ranges.popleft()
         left = max(min(stop or self._end, self._end) - start, 1)
         frames = min(max(cutting.chunk_frames(left, self._each, threads, is_last), self._least), left)
         end = min([start + frames] * (frames < left) + [at for at in self._kept if at > start], default=stop)
         if end != stop and end is not None:
-            self._ranges.appendleft((end, stop, False))
+            self._ranges.appendleft((end, stop))
         rungs = [
             Rung(replace(job, start=start, stop=end), _near(self._tests[run], job, 0, start), run.display)
             for run in runs
             for job in [self._jobs[run]]
         ]
-        is_first = is_whole and start == self._collectors[runs[0]].first_frame
+        is_first = start == self._first_frame
         chunk = Chunk(self._id, _near(self._ref, self._job, 1, start), rungs, self._options, self._metrics, is_first)
         self._owners[start] = runs
         return chunk, cutting.chunk_seconds(frames, self._each)
@@ -166,13 +167,8 @@ def _sha256(contents: Contents, options: Options, name: str, index: int) -> str:
     return contents.of(name, per_side(options.stream)[index]).sha256
 
 
-def _in_source(job: Job, index: int, frame: int) -> int:
-    first, _, step = job.sides[index].selection
-    return first + (frame + max(-job.timing.shift if index else job.timing.shift, 0)) * step
-
-
 def _near(file: File, job: Job, index: int, start: int) -> File:
     """With only the marks that a chunk from that frame needs."""
-    last = _in_source(job, index, max(start - job.plan.history, 0)) - _MARGIN
+    last = job.timing.in_source(job.sides[index], index, max(start - job.plan.history, 0)) - _MARGIN
     place = bisect_right(file.marks, last, key=lambda mark: mark.frames)
     return file._replace(marks=file.marks[max(place - _MARKS, 0) : place])

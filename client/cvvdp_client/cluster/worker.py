@@ -128,8 +128,8 @@ class _ChunkRun(Run):
             raise InputError(f"{self.job.test.name} or {self.job.ref.name} changed while it was being scored")
         super().finish()
 
-    def answer(self, worker: str, outcome: Result | Exception) -> Answer:
-        answer = Answer(worker, seen=self.witness.seen() if self.witness else None, proofs=tuple(self.proofs))
+    def answer(self, outcome: Result | Exception) -> Answer:
+        answer = Answer(_address(), seen=self.witness.seen() if self.witness else None, proofs=tuple(self.proofs))
         if isinstance(outcome, Result):
             size = self.source.coded_size
             return answer._replace(part=outcome._part, shared=tuple(self.shared.items()), coded_bytes=size)
@@ -153,7 +153,7 @@ def _answers(chunk: Chunk, setup: Setup, warm: _Warm, goes_on: Callable[..., Non
         return [Answer(_address(), error=_on_this_worker(error))] * len(chunk.rungs)
     runs = [_ChunkRun(chunk, rung, warm, setup, goes_on) for rung in chunk.rungs]
     with closing(session.run_each(runs, chunk.ref.name, chunk.options, chunk.metrics)) as outcomes:
-        return [run.answer(_address(), outcome) for run, outcome in zip(runs, outcomes, strict=True)]
+        return [run.answer(outcome) for run, outcome in zip(runs, outcomes, strict=True)]
 
 
 def work(wanted: str, content: bytes) -> bytes | str:
@@ -169,10 +169,9 @@ def work(wanted: str, content: bytes) -> bytes | str:
             raise _Cancelled
 
     with _lock:
-        limit = worker.memory_manager.memory_limit or resources.memory()
-        warm: _Warm = getattr(worker, "_cvvdp", None) or _Warm(worker.state.nthreads, limit)
-        worker._cvvdp = warm
+        if not hasattr(worker, "_cvvdp"):
+            worker._cvvdp = _Warm(worker.state.nthreads, worker.memory_manager.memory_limit or resources.memory())
     setup, chunks = pickle.loads(content)
     with suppress(_Cancelled):
-        return pickle.dumps([_answers(chunk, setup, warm, goes_on) for chunk in chunks])
+        return pickle.dumps([_answers(chunk, setup, worker._cvvdp, goes_on) for chunk in chunks])
     raise Reschedule  # in case the scheduler has asked for it again meanwhile

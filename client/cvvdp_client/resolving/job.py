@@ -112,6 +112,11 @@ class Timing:
             return 0
         return math.ceil(self.rate / min(self.own_rates)) - 1
 
+    def in_source(self, side: Side, index: int, frame: int) -> int:
+        """The number that a frame of the title has among those of side 0 or 1."""
+        first, _, step = side.selection
+        return first + (frame + max(-self.shift if index else self.shift, 0)) * step
+
     def length(self, side: Side, index: int, count: int) -> int:
         """How many frames side 0 or 1 gives if its source has `count`."""
         if self.own_rates and self.rate:

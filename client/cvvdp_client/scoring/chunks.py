@@ -125,7 +125,7 @@ class Chunks:
             features, *series = (np.load(io.BytesIO(texts[f"{name}.npy"])) for name in ("features", *self._series))
             if (about["schema"], about["key"], about["first"]) == (SCHEMA, self._key, first) and features.size:
                 part = Part.of(
-                    job if len(features) == 4 else job.as_image(),
+                    job,
                     first,
                     features,
                     dict(zip(self._series, series, strict=True)),

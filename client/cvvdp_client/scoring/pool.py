@@ -53,6 +53,7 @@ class Part:
         device: str,
         warnings: tuple[str, ...],
     ) -> "Part":
+        job = job if len(features) == 4 else job.as_image()
         about = {
             "test": job.test.name,
             "ref": job.ref.name,

@@ -16,8 +16,7 @@ def title_frames(
     source: Source, side: Side, index: int, timing: Timing, start: int = 0, stop: int | None = None, keep: bool = False
 ) -> Iterator[Picture]:
     """Frames `start` to `stop` of the title, for side 0 or 1. Their times count from the title's first frame."""
-    first, end, step = side.selection
-    first += max(-timing.shift if index else timing.shift, 0) * step
+    first, (_, end, step) = timing.in_source(side, index, 0), side.selection
     ends = [end, *(count and first + count * step for count in (stop, timing.limit))]
     begin, end, prepare = first + start * step, min(filter(None, ends), default=None), Preparer(side)
     if timing.own_rates and timing.rate:  # which frame is on show follows from all timestamps before it

@@ -1,7 +1,6 @@
 """Tells whether the bytes behind a name are those that were scored before."""
 
 import hashlib
-import io
 import json
 import os
 import re
@@ -69,13 +68,6 @@ def lists_files(path: Path) -> bool:
     """Whether it is one of FFmpeg's own lists, whose files only FFmpeg sees."""
     with path.open("rb") as file:
         return file.peek(16).lstrip().startswith(b"ffconcat")
-
-
-def _head(location: Location) -> bytes:
-    if location.joined:
-        return location.head(playlists.HEAD_BYTES)
-    with io.FileIO(location.name) as file:  # a batch does this often, and a buffered file takes more system calls
-        return file.read(playlists.HEAD_BYTES)
 
 
 def _fetched_sha256(remote: Remote) -> str:
@@ -167,7 +159,7 @@ class Contents:
         with _explained(name):
             if not patterns.is_pattern(name):
                 location = Location(str(paths[0])) if paths else Location.of(split_variant(name)[0], fetcher)
-                if playlists.is_playlist(name, _head(location)):
+                if playlists.is_playlist(name, location.head(playlists.HEAD_BYTES)):
                     location, _ = playlists.joined(name, stream, fetcher, lambda _: None)
                 pieces = location.joined.pieces if location.joined else []
                 places = {blob: place for place, blob in enumerate(dict.fromkeys(piece.blob for piece in pieces))}

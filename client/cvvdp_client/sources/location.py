@@ -90,6 +90,9 @@ class Location(NamedTuple):
         """The first bytes, which are not used up."""
         if self.pipe:
             return self.pipe.peek(size)
+        if not self.joined and size <= io.DEFAULT_BUFFER_SIZE:  # one read, and a batch does this often
+            with io.FileIO(self.name) as raw:
+                return raw.read(size)
         with self.open() as file:
             return file.read(min(size, self.size))
 

@@ -106,8 +106,8 @@ class Source:
         facts, last_keyframe = self.probe(), self._opened and self._opened.last_keyframe
         if facts.count:
             return facts.count
-        start = last_keyframe(sys.maxsize) if last_keyframe else None
-        start = max(int((facts.duration or 0) * (facts.rate or 0)) - 2, 0) if start is None else start
+        near_end = max(int((facts.duration or 0) * (facts.rate or 0)) - 2, 0)
+        start = last_keyframe(sys.maxsize) if last_keyframe else near_end
         more = sum(1 for _ in self.frames(start))
         return start + more if more else sum(1 for _ in self.frames())
 

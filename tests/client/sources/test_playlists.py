@@ -29,7 +29,7 @@ RUNGS = {"96x64": 20, "80x56": 26, "64x48": 32, "48x32": 38}
 
 
 @pytest.fixture(scope="module")
-def packaged(tmp_path_factory):
+def clips(tmp_path_factory):
     folder = tmp_path_factory.mktemp("packaged")
     ffmpeg(f"-f lavfi -i testsrc2=s=96x64:r=24:d=4.5 -pix_fmt yuv420p {folder}/ref.y4m")
     ffmpeg(f"-i {folder}/ref.y4m -f lavfi -i sine=d=4.5 -crf 18 -g 24 -sc_threshold 0 {folder}/t.mp4")
@@ -47,13 +47,6 @@ def packaged(tmp_path_factory):
         lines += [f"#EXT-X-STREAM-INF:BANDWIDTH={400 - index}000,RESOLUTION={size}", f"v{index}_.m3u8"] * 2
     (folder / "hls" / "a.m3u8").write_text("\n".join(lines))
     return folder
-
-
-@pytest.fixture
-def origin(cli, packaged):
-    shutil.copytree(packaged, ".", dirs_exist_ok=True)
-    with Origin() as server:
-        yield server
 
 
 def edit(name, old, new):

@@ -3,7 +3,6 @@
 import base64
 import json
 import os
-import shutil
 import traceback
 from pathlib import Path
 
@@ -28,13 +27,6 @@ def clips(tmp_path_factory):
     ffmpeg(f"-i {folder}/ref.y4m -crf 12 -g 24 {folder}/t.mp4 -frames:v 1 {folder}/t.png")
     ffmpeg(f"-i {folder}/t.mp4 -c copy {folder}/t.mkv -c copy {folder}/t.ts {folder}/t_96x64p24.yuv")
     return folder
-
-
-@pytest.fixture
-def origin(cli, clips):
-    shutil.copytree(clips, ".", dirs_exist_ok=True)
-    with Origin() as server:
-        yield server
 
 
 def at(byte, what, times=1):
