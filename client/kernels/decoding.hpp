@@ -10,7 +10,12 @@ namespace {
 // Loads one vector of samples as floats.
 template <typename Sample>
 INLINE Floats widen(const Sample* in) {
-#if defined(__AVX2__) && !defined(__AVX512F__)  // GCC would convert half a vector at a time.
+#if defined(__AVX512F__)  // GCC would convert one sample at a time here, and half a vector at a time with AVX2.
+    if constexpr (sizeof(Sample) == 1)
+        return to_floats((Ints)_mm512_maskz_cvtepu8_epi32(0xffff, _mm_loadu_si128((const __m128i*)in)));
+    if constexpr (sizeof(Sample) == 2)
+        return to_floats((Ints)_mm512_maskz_cvtepu16_epi32(0xffff, _mm256_loadu_si256((const __m256i*)in)));
+#elif defined(__AVX2__)
     if constexpr (sizeof(Sample) == 1)
         return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)in)));
     if constexpr (sizeof(Sample) == 2)
@@ -20,7 +25,7 @@ INLINE Floats widen(const Sample* in) {
     Samples samples;
     __builtin_memcpy(&samples, in, sizeof samples);
     if constexpr (sizeof(Sample) == 4) return samples;
-    else return __builtin_convertvector(__builtin_convertvector(samples, Ints), Floats);
+    else return to_floats(__builtin_convertvector(samples, Ints));
 }
 
 // Calls use(x, vector) until the row is covered. Nothing past the row is read, so the last vector may overlap.

@@ -13,16 +13,6 @@ using BlurTaps = Pack<BLUR_RADIUS + 1>;  // from the centre outwards
 constexpr int BLUR_BATCH = 4;  // This many rows are blurred down at once, since they share most of their inputs.
 constexpr int BLUR_ROWS = 2 * BLUR_RADIUS + BLUR_BATCH;
 
-// Returns load(p + offset). A load that straddles two vectors costs double, so with AVX2 some offsets are instead
-// shuffled together from two loads that the blur needs anyway.
-template <int offset>
-INLINE Floats load_near(const float* p) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
-    if constexpr ((offset & 3) == 2) return _mm256_shuffle_ps(load(p + offset - 2), load(p + offset + 2), 0x4e);
-#endif
-    return load(p + offset);
-}
-
 // Adds the neighbours at each of these distances, on both sides, in the order given.
 template <int k, int... others>
 INLINE void add_neighbours(Pack<3>& sum, const float* p, const BlurTaps& taps) {

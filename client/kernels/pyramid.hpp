@@ -40,8 +40,8 @@ INLINE void reduce_across(const float* taps, float* lines, int width, bool odd_h
     for (ptrdiff_t x = 0; 2 * x < width; x += LANES)
         EACH(c, CHANNELS) {
             const float *even = lines + c * PLAIN_ROW + x, *odd = even + ODD_SAMPLES;
-            store(out + c * PLAIN_ROW + x, (load(even - 1) + load(even + 1)) * outer +
-                                               (load(odd - 1) + load(odd)) * inner + load(even) * middle);
+            store(out + c * PLAIN_ROW + x, (load_near<-1>(even) + load_near<1>(even)) * outer +
+                                               (load_near<-1>(odd) + load(odd)) * inner + load(even) * middle);
         }
 }
 
@@ -54,7 +54,7 @@ INLINE void expand_across(const float* taps, float* in, int count, float* out) {
     for (ptrdiff_t x = 0; x < count; x += LANES)
         EACH(i, N) {
             const float* p = in + i * PLAIN_ROW + x;
-            const Floats left = load(p - 1), centre = load(p), right = load(p + 1);
+            const Floats left = load_near<-1>(p), centre = load(p), right = load_near<1>(p);
             float* const to = out + 2 * x * N + i * LANES;
             store_interleaved(to, to + N * LANES, left + right + centre * middle, centre + right);
         }

@@ -36,6 +36,20 @@ INLINE void copy(float* to, const float* from, int count) { __builtin_memcpy(to,
 INLINE Floats min(Floats a, Floats b) { return a < b ? a : b; }
 INLINE Floats max(Floats a, Floats b) { return a > b ? a : b; }
 INLINE Floats abs(Floats x) { return (Floats)((Ints)x & 0x7fffffff); }
+INLINE Floats to_floats(Ints x) { return __builtin_convertvector(x, Floats); }
+
+// Returns load(p + offset), where p is aligned and the offset is less than a vector. A load that straddles two cache
+// lines costs double, and with AVX-512 each of these would. So they are shifted together from two aligned loads.
+template <int offset>
+INLINE Floats load_near(const float* p) {
+#if defined(__AVX512F__)
+    const float* const low = offset < 0 ? p - LANES : p;
+    return (Floats)_mm512_maskz_alignr_epi32(0xffff, (__m512i)load(low + LANES), (__m512i)load(low), offset & 15);
+#elif defined(__AVX2__)  // The blur needs both of these loads anyway.
+    if constexpr ((offset & 3) == 2) return _mm256_shuffle_ps(load(p + offset - 2), load(p + offset + 2), 0x4e);
+#endif
+    return load(p + offset);
+}
 
 INLINE Ints lane_numbers() {
     Ints numbers = {};
