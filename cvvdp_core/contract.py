@@ -125,9 +125,14 @@ ENSEMBLE_TENSORS = _ensemble()
 # - `repeats` says how many times each frame of a warm-up block counts;
 # - the inputs that describe the Plan are needed only with a sequence's first block;
 # - a request with nothing but `contract` keeps its sequence from idling out, or ends it.
+# With the inputs of FAST, which are the fields of `fast.Allowance`, it may leave features out, and gives those as −0.
 # Its output `device` names the engine and the device that scored.
 SAMPLE_INPUTS = {1: "bytes", 2: "words", 4: "floats"}  # by depth
+FAST = {"fast_error": _floats(2), "fast_weights": _floats(2, 4), "fast_norms": _floats(2)}
 FUSED_TENSORS = Stage(
-    ENSEMBLE_TENSORS.inputs | {f"{side}_words": Tensor("uint16", (-1, -1)) for side in SIDES} | {"repeats": _ints(1)},
+    ENSEMBLE_TENSORS.inputs
+    | {f"{side}_words": Tensor("uint16", (-1, -1)) for side in SIDES}
+    | {"repeats": _ints(1)}
+    | FAST,
     ENSEMBLE_TENSORS.outputs | {"device": Tensor("uint8", (-1,))},  # UTF-8
 )

@@ -8,6 +8,7 @@ from cvvdp_core import bands, csf, pooling, temporal
 from cvvdp_core.calibration import DEFAULT, Calibration, Masking
 from cvvdp_core.coding import Coding, Decoding
 from cvvdp_core.display import Display, Emission
+from cvvdp_core.fast import LEAST_SIDE, Allowance, Effort, allowance
 from cvvdp_core.limits import check_rate, check_size
 
 
@@ -26,6 +27,8 @@ class Plan:
     masking: Masking
     heat_weights: np.ndarray  # [2, 4] each channel's weight in a band-pass level and in the base band
     heat_norm: np.ndarray  # [1] the exponent that pools channels
+    fast: Allowance | None = None  # if it is set, an engine may leave features out
+    effort: Effort | None = None  # which the engine chooses for that
 
     @property
     def bands(self) -> int:
@@ -46,6 +49,7 @@ def make_plan(
     calibration: Calibration = DEFAULT,
     size: tuple[int, int] | None = None,
     resize: str = "bicubic",
+    fast: bool = False,
 ) -> Plan:
     """Plan a comparison at `size` (height, width), by default the reference's. No `fps` means an image."""
     height, width = size or (ref.height, ref.width)
@@ -65,4 +69,5 @@ def make_plan(
         masking=calibration.masking(),
         heat_weights=np.stack(pooling.band_weights(calibration)) * (calibration.image_int if fps is None else 1),
         heat_norm=calibration.beta_tch.reshape(1),
+        fast=allowance(calibration, fps is None) if fast and min(height, width) >= LEAST_SIDE else None,
     )

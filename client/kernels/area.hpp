@@ -24,6 +24,17 @@ struct Area {
 
     bool is_kept(int y) const { return tile.kept_rows.contains(y + tile.rows.first); }
 
+    // Adds up the lanes of row y's sums, which are in shares of the limit on D, and stores them among the energies.
+    template <int channels>
+    INLINE void store_energy(float* energies, int y, const Channels& sums) const {
+        float* const energy = energies + (size_t(tile.column) * band.height + tile.rows.first + y) * CHANNELS;
+        EACH_OF(c, channels) {
+            float total = 0;
+            EACH(i, LANES) total += sums[c][i];
+            energy[c] = total * plan.mask_limit * plan.mask_limit;
+        }
+    }
+
     // Copies `count` plain rows, without margins, into a picture [height][plane_count][width], from plane `first` on.
     void copy_kept(float* picture, int plane_count, int first, int count, int y, const float* rows) const {
         for (int i = 0; picture && is_kept(y) && i < count; ++i) {

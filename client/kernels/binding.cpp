@@ -3,7 +3,6 @@
 #include <nanobind/stl/array.h>
 #include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
-#include <nanobind/stl/tuple.h>
 #include <nanobind/stl/unique_ptr.h>
 #include <nanobind/stl/vector.h>
 
@@ -21,6 +20,7 @@ namespace {
 
 using namespace nb::literals;
 using Frame = std::array<Array, 3>;
+using Frames = std::vector<std::pair<int, Frame>>;  // each with the number of its side
 
 // Lists the instruction sets that this processor can run, fastest first.
 std::vector<std::pair<std::string, const InstructionSet*>> supported() {
@@ -95,33 +95,25 @@ public:
 
     CheckedClip(const CheckedClip&) = delete;
 
-    // Each entry is a side, its frame, the first position that the frame has, and how many it has.
-    std::unique_ptr<Pending> remember(const std::vector<std::tuple<int, Frame, int64_t, int>>& entries) {
+    // The frames have `repeats` positions, from that one on.
+    std::unique_ptr<Pending> remember(int64_t position, const Frames& frames, int repeats) {
         auto pending = new_pending();
-        std::vector<Picture> pictures;
-        for (const auto& [side, frame, position, repeats] : entries) {
-            require(repeats >= 1 && repeats < plan.filter_length, "repeats", "is out of range");
-            pictures.push_back(picture(side, frame, position, *pending));
-            pictures.back().repeats = repeats;
-        }
-        clip.remember(pictures, pending->tasks);
+        require(repeats >= 1 && repeats < plan.filter_length, "repeats", "is out of range");
+        clip.remember(moment(position, frames, *pending), repeats, pending->tasks);
         return pending;
     }
 
-    std::unique_ptr<Pending> score(int64_t position, const std::vector<std::pair<int, Frame>>& frames,
-                                   const WritableArray& energy, const std::vector<WritableArray>& heats,
-                                   const std::vector<WritableArray>& traces) {
+    std::unique_ptr<Pending> score(int64_t position, const Frames& frames, const WritableArray& energy,
+                                   const std::vector<WritableArray>& heats, const std::vector<WritableArray>& traces) {
         auto pending = new_pending();
-        std::vector<Picture> pictures;
-        for (const auto& [side, frame] : frames) {
-            require(pictures.empty() ? side == 0 : side > pictures.back().number, "the sides", "are out of order");
-            pictures.push_back(picture(side, frame, position, *pending));
-        }
-        const int64_t tests = int64_t(pictures.size()) - 1;
-        require(tests >= 1, "the frames", "have no test");
+        const Moment pictures = moment(position, frames, *pending);
+        const int64_t tests = int64_t(frames.size()) - 1;
+        require(heats.empty() || plan.effort == EXACT || plan.effort == ALL_CHANNELS, "heats", "need every channel");
+        require(traces.empty() || plan.effort == EXACT, "traces", "are not for the fast mode");
         require(heats.empty() || int64_t(heats.size()) == tests, "heats", "are not one for each test");
         require(traces.empty() || (tests == 1 && int(traces.size()) == plan.bands + 1), "traces", "are not one a band");
-        Results results = {output<double>(energy, "energy", {tests, plan.bands + 1, CHANNELS}, *pending), {}, {}};
+        const std::initializer_list<int64_t> shape = {tests, energy_count(plan), CHANNELS};
+        Results results = {output<double>(energy, "energy", shape, *pending), {}, {}};
         for (const WritableArray& heat : heats)
             results.heats.push_back(output<float>(heat, "heat", {plan.height, plan.width}, *pending));
         for (int band = 0; band < int(traces.size()); ++band) {
@@ -172,12 +164,22 @@ private:
         return {static_cast<const char*>(array.data()), array.stride(0) * depth, depth};
     }
 
-    Picture picture(int side, const Frame& frame, int64_t position, Pending& pending) const {
-        require(side >= 0 && side <= int(readers.size()), "a side's number", "is out of range");
+    Moment moment(int64_t position, const Frames& frames, Pending& pending) const {
         require(position >= 0, "position", "is out of range");
+        require(frames.size() >= 2, "the frames", "have no test");
+        std::vector<Picture> pictures;
+        for (const auto& [side, frame] : frames) {
+            require(pictures.empty() ? side == 0 : side > pictures.back().number, "the sides", "are out of order");
+            pictures.push_back(picture(side, frame, pending));
+        }
+        return {pictures, position};
+    }
+
+    Picture picture(int side, const Frame& frame, Pending& pending) const {
+        require(side >= 0 && side <= int(readers.size()), "a side's number", "is out of range");
         // A Plan has one test, which it lists before the reference.
         const Decoding& decoding = side ? readers[side - 1].plan.sides[0] : plan.sides[1];
-        Picture result = {side, {&decoding}, position};
+        Picture result = {side, {&decoding}};
         for (int i = 0; i < 3; ++i) {
             const int down = i ? decoding.step_y : 1, across = i ? decoding.step_x : 1;
             result.side.planes[i] = plane(pending.inputs.emplace_back(frame[i]), (decoding.height + down - 1) / down,
@@ -212,7 +214,7 @@ NB_MODULE(_native, module) {
     nb::class_<CheckedClip>(module, "Clip")
         .def(nb::init<Workers&, const std::vector<nb::dict>&, const std::string&, int, int>(), "workers"_a, "plans"_a,
              "instruction_set"_a, "tile_height"_a, "tile_width"_a, nb::keep_alive<1, 2>())
-        .def("remember", &CheckedClip::remember, exact("entries"))
+        .def("remember", &CheckedClip::remember, "position"_a, exact("frames"), "repeats"_a)
         .def("score", &CheckedClip::score, "position"_a, exact("frames"), exact("energy"), exact("heats"),
              exact("traces"));
 }

@@ -14,16 +14,23 @@ inline int halved(int size, int times) { return (size + (1 << times) - 1) >> tim
 struct Picture {
     int number;
     Side side;  // with only its decoding and planes
+};
+
+// The pictures of one moment, the reference's first.
+struct Moment {
+    std::vector<Picture> pictures;
     int64_t position;
-    int repeats = 1;
 };
 
 // Where a frame's results go.
 struct Results {
-    double* energy;              // [test in the frame][band][CHANNELS]
+    double* energy;              // [test in the frame][`energy_count`][CHANNELS]
     std::vector<float*> heats;   // for each test in the frame, [height][width]; or none
     std::vector<float*> traces;  // for each band, see `Band::trace`; or none
 };
+
+// A frame has an energy for each band. The fast mode adds the upper energy of band 0, after the base band's.
+inline int energy_count(const Plan& plan) { return plan.bands + (plan.effort == EXACT ? 1 : 2); }
 
 class Clip {
 public:
@@ -33,26 +40,24 @@ public:
         : workers(workers), kernels(kernels), plan(plan), sides(sides) {
         for (int band = 0; band < plan.bands; ++band) tiles.push_back(cut(band, tile_height, tile_width));
         for (const Tile& tile : tiles[0])
-            for (int side = 0; side < sides; ++side) history.emplace_back(kernels.history_size(plan, tile));
+            for (int side = 0; side < sides; ++side) history.emplace_back(kernels.history_size(plan, tile, !side));
         latest.resize(tiles[0].size());
     }
 
     // Each of these appends its tasks to `added`. The frames and the results must live until those are done.
-    void remember(const std::vector<Picture>& pictures, std::vector<Task>& added) {
-        const auto shared = std::make_shared<std::vector<Picture>>(pictures);
-        for_each_finest_tile(added, [this, shared](int index) {
-            for (const Picture& picture : *shared)
-                with_scratch([&](float* rows) {
-                    const Side side = with_history(picture, index);
-                    return kernels.remember(plan, side, tiles[0][index], picture.position, picture.repeats, rows);
-                });
+    void remember(const Moment& moment, int repeats, std::vector<Task>& added) {
+        for_each_finest_tile(added, [this, moment, repeats](int index) {
+            Band band = {0, plan.height, plan.width, moment.position, repeats};
+            for (const Picture& picture : moment.pictures)
+                (picture.number ? band.tests[band.test_count++] : band.reference) = with_history(picture, index);
+            run_kernel(band, index);
         });
     }
 
     // A band with several tiles is shared out. One task then does all the rest.
-    void score(const std::vector<Picture>& pictures, const Results& results, std::vector<Task>& added) {
+    void score(const Moment& moment, const Results& results, std::vector<Task>& added) {
         Workspace& work = free_workspace(!results.heats.empty());
-        const auto frame = std::make_shared<Frame>(Frame{pictures, results, work});
+        const auto frame = std::make_shared<Frame>(Frame{moment, results, work});
         for_each_finest_tile(added, [this, frame](int index) { score_tile(*frame, 0, index); });
         int band = 1;
         std::vector<Task> before = added;
@@ -69,15 +74,14 @@ private:
     // What a frame needs while it is in flight, by side and band.
     struct Workspace {
         struct Part {
-            Buffer level, energy, heat;
+            Buffer level, energy, upper, heat;
         };
         std::vector<std::vector<Part>> parts;
         bool has_heat;
         Task user;  // the last task of the last frame that had it
     };
 
-    struct Frame {
-        const std::vector<Picture> pictures;  // the reference's first
+    struct Frame : Moment {
         const Results results;
         const Workspace& work;
     };
@@ -100,12 +104,15 @@ private:
             return Range{std::max(span.first - margin, 0), std::min(span.end + margin, size)};
         };
         std::vector<Tile> parts;
-        for (const Range rows : split(height(band), tile_height, 2)) {
+        // The pyramid reaches 4 rows beyond the blur. The fast mode's bounds take whole cells of 4 rows.
+        const int row_unit = band || plan.effort == EXACT ? 2 : 4;
+        const int row_margin = (BLUR_RADIUS + row_unit - 1) / row_unit * row_unit + 4;
+        for (const Range rows : split(height(band), tile_height, row_unit)) {
             int column = 0;
             // A tile must start on a whole vector in the next level too, where its position is halved.
             for (const Range columns : split(width(band), tile_width, 2 * WIDEST))
-                parts.push_back({widened(rows, height(band), BLUR_RADIUS + 4), widened(columns, width(band), MARGIN),
-                                 rows, columns, column++});
+                parts.push_back({widened(rows, height(band), row_margin), widened(columns, width(band), MARGIN), rows,
+                                 columns, column++});
         }
         return parts;
     }
@@ -131,6 +138,7 @@ private:
                 Workspace::Part& part = work.parts[side].emplace_back();
                 if (band) part.level = Buffer(size_t(height(band)) * CHANNELS * padded_width(width(band)));
                 if (side && band < plan.bands) part.energy = Buffer(energy_rows(band) * CHANNELS);
+                if (side && !band && plan.effort != EXACT) part.upper = Buffer(energy_rows(band) * CHANNELS);
                 if (side && band && has_heat) part.heat = Buffer(size_t(height(band)) * width(band));
             }
         return workspaces.emplace_back(std::move(work));
@@ -146,9 +154,9 @@ private:
     }
 
     // The kernel first says how much scratch it needs.
-    template <typename Kernel>
-    static void with_scratch(Kernel kernel) {
-        kernel(scratch(kernel(nullptr)));
+    void run_kernel(const Band& band, int index) const {
+        const Tile& tile = tiles[band.index][index];
+        kernels.score_tile(plan, band, tile, scratch(kernels.score_tile(plan, band, tile, nullptr)));
     }
 
     Side with_history(const Picture& picture, int index) const {
@@ -159,7 +167,7 @@ private:
 
     Band band_of(const Frame& frame, int number, int index) const {
         const Results& results = frame.results;
-        Band band = {number, height(number), width(number), frame.pictures[0].position};
+        Band band = {number, height(number), width(number), frame.position};
         band.trace = results.traces.empty() ? nullptr : results.traces[number];
         for (const Picture& picture : frame.pictures) {
             const auto& parts = frame.work.parts[picture.number];
@@ -167,6 +175,7 @@ private:
             side.level = parts[number].level.data();
             side.coarser = number < plan.bands ? parts[number + 1].level.data() : nullptr;
             side.energy = parts[number].energy.data();
+            side.upper = parts[number].upper.data();
             side.heat = parts[number].heat.data();
             if (!number && picture.number && !results.heats.empty()) side.heat = results.heats[band.test_count];
             (picture.number ? band.tests[band.test_count++] : band.reference) = side;
@@ -174,26 +183,25 @@ private:
         return band;
     }
 
-    void score_tile(const Frame& frame, int number, int index) const {
-        const Band band = band_of(frame, number, index);
-        with_scratch([&](float* rows) { return kernels.score_tile(plan, band, tiles[number][index], rows); });
-    }
+    void score_tile(const Frame& frame, int number, int index) const { run_kernel(band_of(frame, number, index), index); }
 
     // Scores the bands from `first` on, and gathers the results. Rows are summed in order, whoever scored them.
     void finish(const Frame& frame, int first) const {
         for (int number = first; number < plan.bands; ++number) score_tile(frame, number, 0);
-        std::fill_n(frame.results.energy, (frame.pictures.size() - 1) * (plan.bands + 1) * CHANNELS, 0);
+        std::fill_n(frame.results.energy, (frame.pictures.size() - 1) * energy_count(plan) * CHANNELS, 0);
         Band coarser = {};
         for (int number = plan.bands; number >= 0; --number) {
             const Band band = band_of(frame, number, 0);
             for (int i = 0; i < band.test_count; ++i) {
                 const Side& test = band.tests[i];
-                double* const sums = frame.results.energy + (i * (plan.bands + 1) + number) * CHANNELS;
+                double* const sums = frame.results.energy + (i * energy_count(plan) + number) * CHANNELS;
                 if (number == plan.bands) {
                     kernels.score_base_band(plan, band, test, sums);
                     continue;
                 }
                 for (size_t k = 0; k < energy_rows(number) * CHANNELS; ++k) sums[k % CHANNELS] += test.energy[k];
+                for (size_t k = 0; test.upper && k < energy_rows(0) * CHANNELS; ++k)
+                    sums[(plan.bands + 1) * CHANNELS + k % CHANNELS] += test.upper[k];
                 if (!test.heat) continue;
                 float* const rows = scratch(4 * size_t(band.width + 6 * WIDEST));
                 kernels.add_expanded(plan, coarser.tests[i].heat, test.heat, band.height, band.width, rows);

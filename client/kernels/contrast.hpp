@@ -16,6 +16,10 @@ struct ContrastRow {
     const float* const level;
     const Floats floor, limit;
 
+    INLINE ContrastRow(const Plan& plan, const ExpandDown<odd>& expansion, const float* level)
+        : expansion(expansion), level(level), floor(all(plan.luminance_floor)),
+          limit(all(plan.contrast_limit / CONTRAST_UNIT)) {}
+
     INLINE Floats luminance(ptrdiff_t x) const { return expansion(x * CHANNELS); }
 
     INLINE Channels operator()(ptrdiff_t x) const {
@@ -27,9 +31,28 @@ struct ContrastRow {
     }
 };
 
+// Stores four plain rows as row j of the next level, without margins.
+INLINE void store_coarser(const Area& area, const Side& side, int j, const float* rows) {
+    constexpr int cached_pixels = 1 << 19;  // In a larger band, the next level is written past the cache.
+    if (!area.is_kept(2 * j)) return;
+    const Band& band = area.band;
+    const bool streams = band.height * band.width > cached_pixels;
+    float* out = side.coarser;
+    out += level_offset((band.width + 1) / 2, area.tile.rows.first / 2 + j, area.tile.kept_columns.first / 2);
+    for (ptrdiff_t x = area.kept.first / 2, end = (area.kept.end + 1) / 2; x < end; x += LANES) {
+        const Channels values = load_pack<CHANNELS>(rows + x, PLAIN_ROW);
+        if (streams) EACH(c, CHANNELS) stream(out + c * LANES, values[c]);
+        else store_pack(out, LANES, values);
+        out += CHANNELS * LANES;
+    }
+}
+
 // Makes one side's rows of this level and of the next, as far ahead as the contrast needs them.
 class Decomposition {
 public:
+    static constexpr int compared = EVERY;
+    static constexpr bool has_upper = false;
+
     // `finest` is null except in band 0.
     Decomposition(const Area& area, const Side& side, FinestLevel* finest, Arena& arena)
         : area(area), side(side), finest(finest), gaussian(arena.rows(finest ? 5 * CHANNELS : 0)),
@@ -40,7 +63,7 @@ public:
         const size_t row_bytes = sizeof(float) * CHANNELS * area.width;
         for (; gaussian_y < least(y + 5, area.height); ++gaussian_y) {
             const int row = gaussian_y;
-            if (finest) finest->display(row, prefetcher), finest->temporal_channels(row, finest_at(row), prefetcher);
+            if (finest) finest->row(row, finest_at(row), prefetcher);
             else prefetcher.aim(gaussian_at(least(row + 1, area.height - 1)), row_bytes, area.width);
             area.trace(traced(), row, [&](ptrdiff_t x) { return load_packed(gaussian_at(row), x); });
         }
@@ -51,14 +74,10 @@ public:
 
     template <bool odd>
     INLINE ContrastRow<odd> contrast(int y) const {
-        return {{area.plan.pyramid, y, (area.height + 1) / 2, expanded, PACKED_ROW},
-                gaussian_at(y),
-                all(area.plan.luminance_floor),
-                all(area.plan.contrast_limit / CONTRAST_UNIT)};
+        return {area.plan, {area.plan.pyramid, y, (area.height + 1) / 2, expanded, PACKED_ROW}, gaussian_at(y)};
     }
 
 private:
-    static constexpr int CACHED_PIXELS = 1 << 19;  // In a larger band, the next level is written past the cache.
     const Area& area;
     const Side& side;
     FinestLevel* const finest;
@@ -81,26 +100,13 @@ private:
 
     // Reduces five rows to row j of the next level, stores it for the next band, and expands it across for this one.
     NOINLINE void pyramid(int j) {
-        const Band& band = area.band;
         const float *in[5], *const taps = area.plan.pyramid;
-        EACH(k, 5) {
-            const int y = 2 * j + k - 2;
-            in[k] = gaussian_at(y < 0 ? -1 - y : y < area.height ? y : 2 * area.height - 1 - y);
-        }
+        EACH(k, 5) in[k] = gaussian_at(mirrored(2 * j + k - 2, area.height));
         float* const coarse = area.work + PACKED_ROW;
-        reduce_down(taps, in, area.width, area.work);
-        reduce_across(taps, area.work, area.width, band.height % 2, coarse);
+        reduce_down<CHANNELS, true>(taps, in, area.width, area.work, [] {});
+        reduce_across<CHANNELS>(taps, area.work, area.width, area.band.height % 2, coarse);
         expand_across<CHANNELS>(taps, coarse, (area.width + 1) / 2, expanded + j % 3 * PACKED_ROW);
-        if (!area.is_kept(2 * j)) return;
-        const bool streams = band.height * band.width > CACHED_PIXELS;
-        float* out = side.coarser;
-        out += level_offset((band.width + 1) / 2, area.tile.rows.first / 2 + j, area.tile.kept_columns.first / 2);
-        for (ptrdiff_t x = area.kept.first / 2, end = (area.kept.end + 1) / 2; x < end; x += LANES) {
-            const Channels values = load_pack<CHANNELS>(coarse + x, PLAIN_ROW);
-            if (streams) EACH(c, CHANNELS) stream(out + c * LANES, values[c]);
-            else store_pack(out, LANES, values);
-            out += CHANNELS * LANES;
-        }
+        store_coarser(area, side, j, coarse);
     }
 };
 

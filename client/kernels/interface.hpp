@@ -10,12 +10,16 @@ constexpr int CHANNELS = 4;                  // Y-sustained, red-green, yellow-v
 constexpr int PAIR_CHANNELS = 2 * CHANNELS;  // the test's channels, then the reference's
 constexpr int BLUR_RADIUS = 6;               // The blur is unrolled for this, and the Plan is checked against it.
 constexpr int KNOTS = 32;                    // luminances at which the sensitivity is tabulated
+constexpr int GAIN_LINES = 3;                // that bound band 0's sensitivity in the fast mode
 constexpr int WIDEST = 16;                   // lanes in the widest vector
 constexpr int MARGIN = 16;                   // columns that a cut can affect, rounded up to whole vectors
 constexpr int TILE_WIDTH = 960;              // the most columns in a tile, without its margins
 constexpr int MOST_TESTS = 8;                // that share a reference; more would save little
 
 enum Transfer { SRGB, GAMMA, PQ, HLG, LINEAR };
+
+// How band 0 is scored. All but the first belong to the fast mode; `cvvdp_core/fast.py` describes them.
+enum Effort { EXACT, NO_CHANNELS, ACHROMATIC_CHANNELS, ALL_CHANNELS };
 
 // Where each transfer function's constants stand in `Plan::curve`.
 constexpr int SRGB_KNEE = 0, SRGB_SLOPE = 1, SRGB_OFFSET = 2, SRGB_POWER = 3, GAMMA_POWER = 0;
@@ -63,6 +67,7 @@ struct SensitivityTable {
 // Every number of one comparison: Python's Plan, in the form that the kernels use.
 struct Plan {
     int height, width, bands;  // `bands` counts the band-pass levels, and is also the index of the base band.
+    Effort effort;
     Decoding sides[2];         // the test, then the reference
     int transfer;
     float curve[8], to_dkl[9], floor_dkl[3];
@@ -75,8 +80,9 @@ struct Plan {
     float pyramid[5], luminance_floor, contrast_limit;
     const SensitivityTable* sensitivity;  // [bands + 1], with the gains of the band and the channel multiplied in
     float knot_origin, knot_density;      // log2 of the first knot's luminance, and knots per octave
+    float gain_lines[CHANNELS][GAIN_LINES][2];  // slope and height; see `gain_lines` in cvvdp_core/fast.py
     float blur[BLUR_RADIUS + 1];          // taps from the centre outwards
-    float epsilon, mask_gain, mask_cross[CHANNELS * CHANNELS], mask_limit;
+    float epsilon, mask_exponent, mask_gain, mask_cross[CHANNELS * CHANNELS], mask_limit;
     PowerTable mask_p, mask_q[CHANNELS];  // Both take contrast in CONTRAST_UNIT, and mask_p divides by mask_limit.
     const float* heat_weights;            // [bands + 1][CHANNELS]
     const float* heat_gains;              // [bands + 1]
@@ -92,13 +98,14 @@ struct Plane {
 
 // What one side reads and writes in one band of one frame.
 struct Side {
-    // The input of band 0: a frame, and the tile's last filter_length - 1 frames as `FinestLevel` lays them out.
+    // The input of band 0: a frame, and the tile's last filter_length - 1 frames, as the kernels lay them out.
     const Decoding* decoding = nullptr;
     Plane planes[3] = {};
     float* history = nullptr;
     const float* level = nullptr;  // the input of any other band: its Gaussian level
     float* coarser = nullptr;      // the next band's level
     float* energy = nullptr;       // of a test, [column of tiles][height][CHANNELS]: the sum of squares along each row
+    float* upper = nullptr;        // the same for the upper energies of band 0, in the fast mode
     float* heat = nullptr;         // of a test, [height][width], or null
 };
 
@@ -119,6 +126,7 @@ struct Tile {
 struct Band {
     int index, height, width;
     int64_t position = 0;  // the frames before this one, warm-up included
+    int repeats = 0;       // A frame of the warm-up is not scored, but only stored this many times.
     Side reference = {}, tests[MOST_TESTS] = {};
     int test_count = 0;
     float* trace = nullptr;  // [height][TRACED][width] of intermediate values, or null; for a single test
@@ -129,12 +137,10 @@ static constexpr int padded_width(int width) { return (width + WIDEST - 1) / WID
 
 constexpr int TRACED = 2 * PAIR_CHANNELS + CHANNELS;  // the Gaussian level, the contrast and the visual difference
 
-// The entry points of kernels.cpp, as compiled for one instruction set. Sizes are counted in floats. `remember` and
-// `score_tile` return the size of the scratch buffer that they need; given none, they do nothing else.
+// The entry points of kernels.cpp, as compiled for one instruction set. Sizes are counted in floats. `score_tile`
+// returns the size of the scratch buffer that it needs; given none, it does nothing else.
 struct InstructionSet {
-    size_t (*history_size)(const Plan&, const Tile&);
-    // Only stores a frame in the history, `repeats` times.
-    size_t (*remember)(const Plan&, const Side&, const Tile&, int64_t position, int repeats, float* scratch);
+    size_t (*history_size)(const Plan&, const Tile&, bool is_reference);
     size_t (*score_tile)(const Plan&, const Band&, const Tile&, float* scratch);
     void (*score_base_band)(const Plan&, const Band&, const Side& test, double energy[CHANNELS]);
     void (*add_expanded)(const Plan&, const float* coarse, float* fine, int height, int width, float* scratch);

@@ -41,30 +41,58 @@ namespace {
 // often, and longer ones the reference's.
 constexpr int TURN = 8;
 
-// Scores one tile of one band-pass level.
-void score_rows(const Area& area, Reference& reference, Comparison* const* tests) {
-    for (int first = 0; first < area.height; first += TURN)
-        for (int i = 0; i < area.band.test_count; ++i)
-            for (int y = first; y < least(first + TURN, area.height); ++y) tests[i]->add_row(y, reference);
-    end_streaming();
+// Compares each test with the reference, in turns of `turn` rows. `before(y)` comes ahead of each round.
+template <typename Decomposed, typename Before>
+void score_rows(const Area& area, Several<Decomposed>& sides, int turn, const ChromaticMaskers* chromatic, Arena& arena,
+                Before before) {
+    const Band& band = area.band;
+    Reference<Decomposed> reference(area, sides[0], band.test_count > 1 ? turn : 0, arena);
+    Several<Comparison<Decomposed>> tests;
+    for (int i = 0; i < band.test_count; ++i) tests.add(area, band.tests[i], sides[1 + i], chromatic, arena);
+    for (int first = 0; arena.base && first < area.height; first += turn) {
+        before(first);
+        for (auto& test : tests)
+            for (int y = first; y < least(first + turn, area.height); ++y) test.add_row(y, reference);
+    }
 }
 
-// Calls `use` with the maker of a side's level 0, or with null in any other band.
-template <typename Use>
-void with_finest_level(const Area& area, const Side& side, Arena& arena, Use use) {
-    if (area.band.index) return use(nullptr);
-    FinestLevel finest(area.plan, side, area.band.position, area.tile, arena);
-    use(&finest);
+const Side& side_of(const Band& band, int number) { return number ? band.tests[number - 1] : band.reference; }
+
+// Any band-pass level but band 0 of the fast mode.
+void score_exactly(const Area& area, Arena& arena) {
+    const Band& band = area.band;
+    Several<FinestLevel> finest;
+    Several<Decomposition> sides;
+    for (int i = 0; i <= band.test_count; ++i) {
+        const Side& side = side_of(band, i);
+        sides.add(area, side, band.index ? nullptr : &finest.add(area.plan, side, band.position, area.tile, arena), arena);
+    }
+    if (!band.repeats) return score_rows(area, sides, TURN, nullptr, arena, [](int) {});
+    for (FinestLevel& level : finest)
+        for (int y = 0; arena.base && y < area.height; ++y) level.remember(y, band.repeats);
 }
 
-// Sets up test number `count` and those after it, each on the stack, and then scores.
-void add_tests(const Area& area, Reference& reference, Comparison** tests, int count, Arena& arena) {
-    if (count == area.band.test_count) return arena.base ? score_rows(area, reference, tests) : void();
-    with_finest_level(area, area.band.tests[count], arena, [&](FinestLevel* finest) {
-        Comparison comparison(area, area.band.tests[count], finest, arena);
-        tests[count] = &comparison;
-        add_tests(area, reference, tests, count + 1, arena);
-    });
+// Band 0 of the fast mode. It compares the channels of this effort, and bounds the others.
+template <Effort effort>
+void score_fast(const Area& area, Arena& arena) {
+    Several<ReducedFirst<effort>> sides;
+    for (int i = 0; i <= area.band.test_count; ++i) sides.add(area, side_of(area.band, i), arena);
+    const auto run = [&](int turn, [[maybe_unused]] const ChromaticMaskers* chromatic, auto before) {
+        if constexpr (effort != NO_CHANNELS)
+            if (!area.band.repeats) return score_rows(area, sides, turn, chromatic, arena, before);
+        Prefetcher idle;
+        for (int y = 0; arena.base && y < area.height; ++y) {
+            if (y % turn == 0) before(y);
+            if constexpr (effort != NO_CHANNELS)
+                for (auto& side : sides) side.reach(y, idle);
+        }
+    };
+    if constexpr (effort == ALL_CHANNELS) {
+        run(TURN, nullptr, [](int) {});
+    } else {
+        Bounds<effort> bounds(area, sides, arena);
+        run(CELL, &bounds.maskers, [&](int y) { bounds.add(y); });
+    }
 }
 
 // Treats denormal numbers as 0 while it lives. Still or identical regions produce them, and some processors take a
@@ -77,26 +105,26 @@ struct FlushDenormals {
 #endif
 };
 
-size_t history_size(const Plan& plan, const Tile& tile) { return tile.rows.size() * FinestLevel::row_size(plan, tile); }
-
-size_t remember(const Plan& plan, const Side& side, const Tile& tile, int64_t position, int repeats, float* scratch) {
-    [[maybe_unused]] const FlushDenormals flush;
-    Arena arena{scratch};
-    FinestLevel finest(plan, side, position, tile, arena);
-    Prefetcher idle;
-    for (int y = 0; scratch && y < tile.rows.size(); ++y) finest.display(y, idle), finest.remember(y, repeats);
-    return arena.used;
+size_t history_size(const Plan& plan, const Tile& tile, bool is_reference) {
+    switch (plan.effort) {
+    case NO_CHANNELS: return Bounds<NO_CHANNELS>::history_size(plan, tile, is_reference);
+    case ACHROMATIC_CHANNELS: return Bounds<ACHROMATIC_CHANNELS>::history_size(plan, tile, is_reference);
+    case ALL_CHANNELS: return FastHistory<ALL_CHANNELS>(plan, tile).details;
+    default: return FinestLevel::history_size(plan, tile);
+    }
 }
 
 size_t score_tile(const Plan& plan, const Band& band, const Tile& tile, float* scratch) {
     [[maybe_unused]] const FlushDenormals flush;
     Arena arena{scratch};
     const Area area(plan, band, tile, arena);
-    with_finest_level(area, band.reference, arena, [&](FinestLevel* finest) {
-        Reference reference(area, finest, band.test_count > 1 ? TURN : 0, arena);
-        Comparison* tests[MOST_TESTS];
-        add_tests(area, reference, tests, 0, arena);
-    });
+    switch (band.index ? EXACT : plan.effort) {
+    case NO_CHANNELS: score_fast<NO_CHANNELS>(area, arena); break;
+    case ACHROMATIC_CHANNELS: score_fast<ACHROMATIC_CHANNELS>(area, arena); break;
+    case ALL_CHANNELS: score_fast<ALL_CHANNELS>(area, arena); break;
+    default: score_exactly(area, arena);
+    }
+    end_streaming();
     return arena.used;
 }
 
@@ -155,6 +183,6 @@ void add_expanded(const Plan& plan, const float* coarse, float* fine, int height
 
 }  // namespace
 
-extern const InstructionSet INSTRUCTION_SET = {history_size, remember, score_tile, score_base_band, add_expanded};
+extern const InstructionSet INSTRUCTION_SET = {history_size, score_tile, score_base_band, add_expanded};
 
 }  // namespace cvvdp

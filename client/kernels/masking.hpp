@@ -13,6 +13,9 @@ using BlurTaps = Pack<BLUR_RADIUS + 1>;  // from the centre outwards
 constexpr int BLUR_BATCH = 4;  // This many rows are blurred down at once, since they share most of their inputs.
 constexpr int BLUR_ROWS = 2 * BLUR_RADIUS + BLUR_BATCH;
 
+// Mirrors an index into 0...size - 1, about the edge sample.
+INLINE int reflected(int i, int size) { return most(i, -i) < size ? most(i, -i) : most(2 * size - 2 - most(i, -i), 0); }
+
 // Adds the neighbours at each of these distances, on both sides, in the order given.
 template <int k, int... others>
 INLINE void add_neighbours(Pack<3>& sum, const float* p, const BlurTaps& taps) {
@@ -32,14 +35,15 @@ INLINE void blur_across(const BlurTaps& taps, float* in, int width, Range kept, 
     }
 }
 
-// Writes `bias` plus the blur of the middle BLUR_BATCH rows of `in` to the same columns of `out`, PACKED_ROW apart.
-INLINE void blur_down(const BlurTaps& taps, const float* const (&in)[BLUR_ROWS], Range at, Floats bias, float* out) {
+// Calls `use(x, sums)` with `bias` plus the blur of the middle BLUR_BATCH rows of `in`, for each vector of `at`.
+template <typename Use>
+INLINE void blur_down(const BlurTaps& taps, const float* const (&in)[BLUR_ROWS], Range at, Floats bias, Use use) {
     for (ptrdiff_t x = at.first; x < at.end; x += LANES) {
         Pack<BLUR_BATCH> sum = Pack<BLUR_BATCH>{} + bias;
         EACH(k, BLUR_RADIUS) EACH(i, BLUR_BATCH)
             sum[i] += (load(in[i + k] + x) + load(in[i + 2 * BLUR_RADIUS - k] + x)) * taps[BLUR_RADIUS - k];
         EACH(i, BLUR_BATCH) sum[i] += load(in[i + BLUR_RADIUS] + x) * taps[0];
-        store_pack(out + x, PACKED_ROW, sum);
+        use(x, sum);
     }
 }
 
@@ -60,21 +64,26 @@ public:
     explicit VisualDifference(const Plan& plan) : cross(spread<CHANNELS * CHANNELS>(plan.mask_cross)) {
         const float epsilon = plan.epsilon / CONTRAST_UNIT;
         excitation_offset = Power(plan.mask_p)(epsilon);
-        EACH(i, CHANNELS) EACH(c, CHANNELS) mask_offset[c] -= cross[i * CHANNELS + c] * Power(plan.mask_q[i])(epsilon);
+        EACH(i, CHANNELS) {
+            const Floats offset = Power(plan.mask_q[i])(epsilon);
+            EACH(c, CHANNELS) mask_offset[c] -= cross[i * CHANNELS + c] * offset;
+            if (has(ACHROMATIC, i)) EACH(c, CHANNELS) achromatic_offset[c] -= cross[i * CHANNELS + c] * offset;
+        }
     }
 
     // Returns the saturated D as a share of its limit d. `masker` is already raised to q, and `excitation` is
-    // |T - R|^p / d. Equal sides give exactly 0.
-    INLINE Channels operator()(const Channels& masker, const Channels& excitation) const {
+    // |T - R|^p / d. Equal sides give exactly 0. The `maskers` are every channel, or the achromatic ones.
+    template <int maskers = EVERY>
+    INLINE Channels of(const Channels& masker, const Channels& excitation) const {
         const Channels raised = excitation - excitation_offset;
-        Channels sum = raised + mask_offset;
-        EACH(i, CHANNELS) EACH(c, CHANNELS) sum[c] += masker[i] * cross[i * CHANNELS + c];
+        Channels sum = raised + (maskers == EVERY ? mask_offset : achromatic_offset);
+        EACH_OF(i, maskers) EACH(c, CHANNELS) sum[c] += masker[i] * cross[i * CHANNELS + c];
         return raised / sum;  // For D = N / M, the saturated share is (N / d) / (N / d + M).
     }
 
 private:
     Pack<CHANNELS * CHANNELS> cross;
-    Channels mask_offset = Channels{} + 1.0f;
+    Channels mask_offset = Channels{} + 1.0f, achromatic_offset = mask_offset;
     Floats excitation_offset;
 };
 

@@ -1,6 +1,8 @@
 // Allocates and addresses rows, and brings them into the cache in time. The map in kernels.cpp shows the layouts.
 #pragma once
 
+#include <new>
+
 #include "vector.hpp"
 
 namespace cvvdp {
@@ -22,6 +24,24 @@ struct Arena {
     }
 };
 
+// An object for each side, on the stack. None of them needs a destructor.
+template <typename T>
+class Several {
+public:
+    Several() {}
+
+    template <typename... Arguments>
+    T& add(Arguments&&... arguments) { return *new (items + count++) T(arguments...); }
+
+    INLINE T& operator[](int i) { return items[i]; }
+    INLINE T* begin() { return items; }
+    INLINE T* end() { return items + count; }
+
+private:
+    union { T items[1 + MOST_TESTS]; };
+    int count = 0;
+};
+
 // The floats from one plain row to the next. As it is a constant, every channel is a fixed offset from one pointer.
 constexpr int PLAIN_ROW = Arena::stride(TILE_WIDTH + 2 * MARGIN);
 
@@ -29,8 +49,10 @@ constexpr int PLAIN_ROW = Arena::stride(TILE_WIDTH + 2 * MARGIN);
 constexpr int PACKED_ROW = CHANNELS * PLAIN_ROW;
 
 INLINE Channels load_packed(const float* row, ptrdiff_t x) { return load_pack<CHANNELS>(row + x * CHANNELS, LANES); }
+
+template <int channels = EVERY>
 INLINE void store_packed(float* row, ptrdiff_t x, const Channels& values) {
-    store_pack(row + x * CHANNELS, LANES, values);
+    EACH_OF(c, channels) store(row + x * CHANNELS + c * LANES, values[c]);
 }
 
 // Returns where the vector that starts at column x lies in a level.
@@ -59,14 +81,15 @@ INLINE void end_streaming() {
 struct Prefetcher {
     // The cache lines that each loop asks for in one turn, with vectors of 8 lanes. They were tuned by measurement.
     static constexpr int DISPLAY = 1, CONTRAST = 2, BLUR = 1, POWER = 1, POOLING = 1;
+    static constexpr int REDUCE = 2;  // only in the fast mode
     // The lines for one vector of pixels: each share times its loop's passes over a row, over the vectors in a turn.
     static constexpr int LINES = DISPLAY + CONTRAST + BLUR * CHANNELS / 3 + POWER * 2 * CHANNELS / 4 + POOLING;
     uintptr_t at = reinterpret_cast<uintptr_t>(this), step = 0;  // Until it is aimed, it stays on a line that is there.
 
-    // Starts on `bytes` of data, to be fetched in the course of one row of `width` pixels.
-    void aim(const void* first, size_t bytes, int width) {
+    // Starts on `bytes` of data, to be fetched in the course of one row of `width` pixels, with `lines` for each vector.
+    void aim(const void* first, size_t bytes, int width, int lines = LINES) {
         at = reinterpret_cast<uintptr_t>(first);
-        step = least(int(bytes * 8 / (LINES * width)) + 1, 64);
+        step = least(int(bytes * 8 / (lines * width)) + 1, 64);
     }
 
     template <int share>

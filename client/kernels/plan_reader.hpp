@@ -30,6 +30,11 @@ public:
         require(first_frame >= 0 && first_frame < int64_t(1) << 62, "first_frame", "is out of range");
         plan.first_position = first_frame + plan.filter_length - 1;
 
+        const int64_t effort = Entry<int64_t>(entries, "effort", {1}).values[0];
+        require(effort >= EXACT && effort <= ALL_CHANNELS, "effort", "is unknown");
+        require(effort == EXACT || std::min(plan.height, plan.width) > BLUR_RADIUS, "effort", "needs a larger picture");
+        plan.effort = Effort(effort);
+
         read_sensitivity(entries);
         Entry<float>(entries, "pyramid", {5}).into(plan.pyramid);
         Entry<float>(entries, "blur", {BLUR_RADIUS + 1}).into(plan.blur);
@@ -45,7 +50,8 @@ public:
         plan.epsilon = scalar("epsilon");
         plan.mask_gain = scalar("mask_gain");
         plan.mask_limit = scalar("mask_limit");
-        plan.mask_p = make_power_table(scalar("mask_p"), CONTRAST_UNIT, 1.0 / plan.mask_limit);
+        plan.mask_exponent = scalar("mask_p");
+        plan.mask_p = make_power_table(plan.mask_exponent, CONTRAST_UNIT, 1.0 / plan.mask_limit);
         plan.heat_norm = scalar("heat_norm");
         heat_weights = Entry<float>(entries, "band_heat_weights", {plan.bands + 1, CHANNELS}).values;
         heat_gains = Entry<float>(entries, "band_heat_gains", {plan.bands + 1}).values;
@@ -134,6 +140,7 @@ private:
                 "log2_sensitivity", "has too few or too many bands for this size");
         for (int band = 0; band <= plan.bands; ++band)
             sensitivity.push_back(make_sensitivity_table(table.values.data() + band * CHANNELS * KNOTS));
+        Entry<float>(entries, "gain_lines", {CHANNELS, GAIN_LINES, 2}).into(plan.gain_lines);
         plan.sensitivity = sensitivity.data();
     }
 };

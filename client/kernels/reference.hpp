@@ -8,14 +8,14 @@
 namespace cvvdp {
 namespace {
 
+template <typename Decomposed>
 class Reference {
 public:
-    Decomposition side;
+    Decomposed& side;
 
     // It keeps its last `rows` rows, which may be none.
-    Reference(const Area& area, FinestLevel* finest, int rows, Arena& arena)
-        : side(area, area.band.reference, finest, arena), area(area), rows(rows),
-          ring(arena.rows(rows * 2 * CHANNELS)) {}
+    Reference(const Area& area, Decomposed& side, int rows, Arena& arena)
+        : side(side), area(area), rows(rows), ring(arena.rows(rows * 2 * CHANNELS)) {}
 
     // Calls `use(x, C, S)` for each vector of row y. If it `computes`, `side` must have reached that row.
     template <bool odd, bool computes, typename Use>
@@ -27,7 +27,7 @@ public:
                 use(x, load_packed(kept, x), load_packed(kept + PACKED_ROW, x));
             return;
         }
-        const ContrastRow<odd> contrast = side.contrast<odd>(y);
+        const ContrastRow<odd> contrast = side.template contrast<odd>(y);
         Sensitivity sensitivity(area.plan, area.band.index);
         float* const position = area.work + PACKED_ROW;
         // The logarithms of L get a loop of their own, because the main loop would have to wait for each one.
@@ -39,11 +39,12 @@ public:
         for (ptrdiff_t x = begin; x < end; x += LANES) {
             const Channels gain = sensitivity.at(load(position + x)), own = contrast(x);
             use(x, own, gain);
-            if (kept) store_packed(kept, x, own), store_packed(kept + PACKED_ROW, x, gain);
+            if (kept) store_packed<compared>(kept, x, own), store_packed<compared>(kept + PACKED_ROW, x, gain);
         }
     }
 
 private:
+    static constexpr int compared = Decomposed::compared;
     const Area& area;
     const int rows;
     float* const ring;  // two packed rows for each: C, then S

@@ -19,32 +19,37 @@ struct History {
 // `filter` then also adds up the history's part of the next frame's result, and leaves these sums waiting in the slot
 // that the next frame will replace. On that frame, `complete` only adds the newest tap.
 //
-// The new frame `now` is three plain rows, and `out` is a packed row.
+// The new frame `now` is a plain row for each of the first `axes` axes, and `out` is packed or plain.
+template <int axes, bool is_packed>
 class Temporal {
 public:
     Temporal(const Plan& plan, int64_t position, int width, Arena& arena)
-        : slots(plan.filter_length - 1), width(width), slot_size(ptrdiff_t(width) * AXES), ring_size(slots * slot_size),
+        : slots(plan.filter_length - 1), width(width), slot_size(ptrdiff_t(width) * axes), ring_size(slots * slot_size),
           oldest(slots ? position % slots : 0), taps(arena.rows(1, plan.filter_length * CHANNELS * LANES)) {
         for (int i = 0; taps && i < plan.filter_length * CHANNELS; ++i) store(taps + i * LANES, all(plan.taps[i]));
+    }
+
+    static constexpr ptrdiff_t place(ptrdiff_t x, int channel = 0) {
+        return is_packed ? x * CHANNELS + channel * LANES : x + channel * PLAIN_ROW;
     }
 
     void remember(const float* now, History history, int repeats) const {
         for (int k = 0; k < repeats; ++k)
             for (int x = 0; x < width; x += LANES)
-                store_pack(history.ring + slot(k) + x * AXES, LANES, load_pack<AXES>(now + x, PLAIN_ROW));
+                store_pack(history.ring + slot(k) + x * axes, LANES, load_pack<axes>(now + x, PLAIN_ROW));
     }
 
     void filter_image(const float* now, float* out) const {
-        for (int x = 0; x < width; x += LANES) store_packed(out, x, weigh(load_pack<AXES>(now + x, PLAIN_ROW), 0, {}));
+        for (int x = 0; x < width; x += LANES) put(out, x, weigh(load_pack<axes>(now + x, PLAIN_ROW), 0, {}));
     }
 
     // Leaves the waiting sums for the first frame that is scored, by running `filter` on the frame before it. Other
     // code could round differently, and a frame's bits would then depend on where the scoring started. It overwrites
-    // `out`, and the three plain rows of `spare`.
+    // `out`, and the plain rows of `spare`.
     void prepare(History history, float* spare, float* out) const {
         const Temporal earlier(*this, (oldest + slots - 1) % slots);
         for (int x = 0; x < width; x += LANES)
-            store_pack(spare + x, PLAIN_ROW, load_pack<AXES>(history.ring + earlier.slot(0) + x * AXES, LANES));
+            store_pack(spare + x, PLAIN_ROW, load_pack<axes>(history.ring + earlier.slot(0) + x * axes, LANES));
         earlier.filter(spare, history, out, history);
     }
 
@@ -52,11 +57,11 @@ public:
     NOINLINE void complete(const float* now, History history, float* out) const {
         const Temporal self = *this;  // No store can alias a local copy, so its members stay in registers.
         for (ptrdiff_t x = 0; x < self.width; x += LANES) {
-            Channels sums;
-            EACH(i, CHANNELS) sums[i] = load(self.waiting_sum(history, x, i));
-            const Pack<AXES> frame = load_pack<AXES>(now + x, PLAIN_ROW);
-            store_pack(history.ring + self.slot(0) + x * AXES, LANES, frame);
-            store_packed(out, x, self.weigh(frame, 0, sums));
+            Channels sums = {};
+            EACH_OF(i, channels) sums[i] = load(self.waiting_sum(history, x, i));
+            const Pack<axes> frame = load_pack<axes>(now + x, PLAIN_ROW);
+            store_pack(history.ring + self.slot(0) + x * axes, LANES, frame);
+            put(out, x, self.weigh(frame, 0, sums));
         }
     }
 
@@ -70,6 +75,7 @@ public:
     }
 
 private:
+    static constexpr int channels = axes == AXES ? EVERY : ACHROMATIC;
     const int slots, width;
     const ptrdiff_t slot_size, ring_size, oldest;
     float* const taps;  // [filter_length][CHANNELS][lane]
@@ -90,16 +96,20 @@ private:
     // Returns where the sum for this frame waits, or with `later` = 1, the sum for the next.
     INLINE float* waiting_sum(History history, ptrdiff_t x, int channel, int later = 0) const {
         if (channel == TRANSIENT) return history.transients + x;
-        return history.ring + slot(later) + x * AXES + axis_of(channel) * LANES;
+        return history.ring + slot(later) + x * axes + axis_of(channel) * LANES;
     }
 
-    INLINE Channels weigh(const Pack<AXES>& frame, ptrdiff_t k, Channels sums) const {
-        EACH(i, CHANNELS) sums[i] += frame[axis_of(i)] * tap(k, i);
+    static INLINE void put(float* out, ptrdiff_t x, const Channels& values) {
+        EACH_OF(c, channels) store(out + place(x, c), values[c]);
+    }
+
+    INLINE Channels weigh(const Pack<axes>& frame, ptrdiff_t k, Channels sums) const {
+        EACH_OF(i, channels) sums[i] += frame[axis_of(i)] * tap(k, i);
         return sums;
     }
 
     INLINE void prefetch_sums(History history, ptrdiff_t x) const {
-        prefetch(waiting_sum(history, x, 0), 0, AXES * sizeof(Floats));
+        prefetch(waiting_sum(history, x, 0), 0, axes * sizeof(Floats));
         prefetch(waiting_sum(history, x, TRANSIENT), 0, sizeof(Floats));
     }
 
@@ -110,8 +120,8 @@ private:
         const Temporal self = *this;
         for (ptrdiff_t x = 0; x < self.width; x += LANES) {
             self.prefetch_sums(other, x);
-            EACH(axis, AXES) {
-                float* const at = history.ring + x * AXES + axis * LANES;
+            EACH(axis, axes) {
+                float* const at = history.ring + x * axes + axis * LANES;
                 Pack<count + 1> frames;
                 EACH(k, count) frames[k] = load(at + self.slot(k));
                 frames[count] = load(now + axis * PLAIN_ROW + x);
@@ -124,10 +134,10 @@ private:
                     transient = pair * self.tap(k, TRANSIENT) + transient;
                 }
                 store(at + self.slot(0), frames[count]);
-                store(out + x * CHANNELS + axis * LANES, sustained[0]);
+                store(out + place(x, axis), sustained[0]);
                 store(self.waiting_sum(history, x, axis, 1), sustained[1]);
                 if (axis) continue;
-                store(out + x * CHANNELS + TRANSIENT * LANES, transient[0]);
+                store(out + place(x, TRANSIENT), transient[0]);
                 store(self.waiting_sum(history, x, TRANSIENT), transient[1]);
             }
         }
@@ -139,18 +149,18 @@ private:
         for (ptrdiff_t x = 0; x < self.width; x += LANES) {
             self.prefetch_sums(other, x);
             const auto frame = [&](ptrdiff_t slot)
-                                   INLINED { return load_pack<AXES>(history.ring + slot + x * AXES, LANES); };
+                                   INLINED { return load_pack<axes>(history.ring + slot + x * axes, LANES); };
             const auto add_others = [&](ptrdiff_t skipped, Channels sums) INLINED {
                 ptrdiff_t early = self.after(skipped), late = self.before(skipped), k = 1;
                 for (; early != late; early = self.after(early), late = self.before(late))
                     sums = self.weigh(frame(early) + frame(late), k++, sums);
                 return self.weigh(frame(early), k, sums);
             };
-            const Pack<AXES> newest = load_pack<AXES>(now + x, PLAIN_ROW), ends = newest + frame(self.slot(0));
-            store_pack(history.ring + self.slot(0) + x * AXES, LANES, newest);
-            store_packed(out, x, add_others(self.slot(0), self.weigh(ends, 0, {})));
+            const Pack<axes> newest = load_pack<axes>(now + x, PLAIN_ROW), ends = newest + frame(self.slot(0));
+            store_pack(history.ring + self.slot(0) + x * axes, LANES, newest);
+            put(out, x, add_others(self.slot(0), self.weigh(ends, 0, {})));
             const Channels next = add_others(self.slot(1), self.weigh(frame(self.slot(1)), 0, {}));
-            EACH(i, CHANNELS) store(self.waiting_sum(history, x, i, 1), next[i]);
+            EACH_OF(i, channels) store(self.waiting_sum(history, x, i, 1), next[i]);
         }
     }
 };

@@ -14,6 +14,7 @@
 #define INLINE inline INLINED
 #define NOINLINE __attribute__((noinline))  // Such a step gets all the registers, and its own line in a profile.
 #define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); ++i)  // an unrolled loop
+#define EACH_OF(c, set) EACH(c, CHANNELS) if (has(set, c))
 
 namespace cvvdp {
 namespace {
@@ -23,6 +24,10 @@ using Ints = int32_t __attribute__((vector_size(4 * LANES)));
 using Bits = uint32_t __attribute__((vector_size(4 * LANES)));
 // This is a typedef because Clang drops the alignment from a `using`.
 typedef float Unaligned __attribute__((vector_size(4 * LANES), aligned(4)));
+
+// Sets of channels, with a bit for each.
+constexpr int EVERY = 0b1111, ACHROMATIC = 0b1001, CHROMATIC = 0b0110, SUSTAINED = 0b0001;
+constexpr bool has(int set, int channel) { return set >> channel & 1; }
 
 INLINE int least(int a, int b) { return a < b ? a : b; }
 INLINE int most(int a, int b) { return a > b ? a : b; }
@@ -36,6 +41,7 @@ INLINE void copy(float* to, const float* from, int count) { __builtin_memcpy(to,
 INLINE Floats min(Floats a, Floats b) { return a < b ? a : b; }
 INLINE Floats max(Floats a, Floats b) { return a > b ? a : b; }
 INLINE Floats abs(Floats x) { return (Floats)((Ints)x & 0x7fffffff); }
+INLINE Floats masked(Floats x, Ints mask) { return (Floats)((Ints)x & mask); }
 INLINE Floats to_floats(Ints x) { return __builtin_convertvector(x, Floats); }
 
 // Returns load(p + offset), where p is aligned and the offset is less than a vector. A load that straddles two cache

@@ -39,13 +39,15 @@ Later = Callable[[], dict[int, Output]]  # waits for one frame, and gives each t
 class Stream(Protocol):
     """One range of frames on an engine. One thread at a time uses it, and takes the outputs in their order."""
 
-    depth: int  # the frames that keep the engine busy; push that many before waiting for the oldest
+    @property
+    def depth(self) -> int:
+        """The frames that keep the engine busy; push that many before waiting for the oldest."""
 
     def warm_up(self, frames: Sequence[FrameSet]) -> None:
         """The `plan.history` frames before the first that is scored."""
 
     def push(self, frames: FrameSet) -> Later:
-        """The planes must stay unchanged until the output has been taken."""
+        """The planes must stay unchanged while any frame that has them in its window waits for its output."""
 
     def flush(self) -> None:
         """Start on the frames that wait for a full block. Only a local engine takes more frames after this."""

@@ -72,7 +72,13 @@ class BlockStream:
         self._gathered.append((frames.tests[0], frames.ref))
         if len(self._gathered) == self.block:
             self.flush()
-        return lambda: {0: wait[0]().frame(index)}
+
+        def outputs() -> dict[int, Output]:
+            if not wait:
+                self.flush()
+            return {0: wait[0]().frame(index)}
+
+        return outputs
 
     def flush(self) -> None:
         if self._gathered:

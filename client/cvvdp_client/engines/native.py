@@ -11,16 +11,20 @@ from itertools import groupby
 import numpy as np
 
 from cvvdp_client import _native
-from cvvdp_client.engines.base import FrameSet, Later, Output, check_memory
-from cvvdp_client.engines.fused import kernel_inputs
+from cvvdp_client.engines import fast
+from cvvdp_client.engines.base import FrameSet, Later, Output, Stream, check_memory
+from cvvdp_client.engines.fused import feature_pixels, kernel_inputs, level_sizes
 from cvvdp_client.errors import EngineError
 from cvvdp_core import pooling
 from cvvdp_core.coding import Frame
 from cvvdp_core.errors import Warn
+from cvvdp_core.fast import Effort
 from cvvdp_core.plan import Plan
 
 _LEAST_ROWS = 48  # of a tile; its margins add 20
 _BUSY = 0.75  # the share of the threads that the finest level keeps busy; the rest decode, or have the coarser levels
+# For a pixel of one side in one frame of the history. The fast mode also keeps that frame's code values.
+_SLOT_BYTES = {None: 13, Effort.NO_CHANNELS: 9, Effort.ACHROMATIC_CHANNELS: 11, Effort.ALL_CHANNELS: 19}
 
 
 def _tile_size(plan: Plan, threads: int) -> tuple[int, int]:
@@ -42,31 +46,26 @@ class NativeStream:
 
     def __init__(self, engine: "NativeEngine", clip: _native.Clip, plan: Plan, first: int, heat: bool) -> None:
         self._engine, self._clip, self._heat, self.depth = engine, clip, heat, engine.depth - 1
-        self.sizes = [(-(-plan.height >> band), -(-plan.width >> band)) for band in range(plan.bands + 1)]
-        self._pixels = np.prod(self.sizes, 1)[:, None]
+        self.sizes, self._pixels = level_sizes(plan), feature_pixels(plan)[:, None]
         self._first, self._history, self._pushed = first, plan.history, 0
         self._flying: deque[_native.Pending] = deque()
 
     def warm_up(self, frames: Sequence[FrameSet]) -> None:
         if self._pushed or len(frames) != self._history:
             raise ValueError(f"a warm-up must come first, and have {self._history} frames")
-        entries = []
-        for side in zip(*map(_sides, frames), strict=True):
-            position = self._first
-            # Padding repeats a frame, which needs converting only once.
-            for _, run in groupby(side, key=lambda entry: id(entry[1])):
-                same = list(run)
-                entries.append((same[0][0], same[0][1], position, len(same)))
-                position += len(same)
-        if entries:
-            self._started(self._clip.remember(entries))
+        position = self._first
+        # Padding repeats frames, which need converting only once.
+        for _, run in groupby(map(_sides, frames), key=lambda sides: [id(frame) for _, frame in sides]):
+            same = list(run)
+            self._started(self._clip.remember(position, same[0], len(same)))
+            position += len(same)
 
     def push(self, frames: FrameSet, traces: Sequence[np.ndarray] = ()) -> Later:
         """`traces` take the intermediate values of each band, as [height, TRACED, width]."""
         while len(self._flying) > self.depth:
             self._flying.popleft().wait()
         tests, position = list(frames.tests), self._first + self._history + self._pushed
-        energy = np.empty((len(tests), len(self.sizes), 4))
+        energy = np.empty((len(tests), len(self._pixels), 4))
         heats = [np.empty(self.sizes[0], np.float32) for _ in tests if self._heat]
         pending = self._started(self._clip.score(position, _sides(frames), energy, heats, traces))
         self._pushed += 1
@@ -85,10 +84,11 @@ class NativeStream:
         """Each frame has been started as it came."""
 
     def close(self) -> None:
-        """Waits for the tasks, so that none outlives the stream."""
+        """Waits for the tasks, so that none outlives the stream, and frees the history."""
         while self._flying:
             with suppress(MemoryError):
                 self._flying.popleft().wait()
+        vars(self).pop("_clip", None)
 
     def _started(self, pending: _native.Pending) -> _native.Pending:
         self._flying.append(pending)
@@ -119,10 +119,13 @@ class NativeEngine:
             self._pool.submit(self.workers.work)
 
     def memory(self, plan: Plan, tests: int = 1) -> float:
-        each_side = 13 * plan.history + 9 * (self.depth if plan.history else 1) + 12
+        slot = _SLOT_BYTES[fast.at_most_effort(plan).effort]
+        each_side = slot * plan.history + 9 * (self.depth if plan.history else 1) + 12
         return plan.height * plan.width * each_side * (1 + tests)
 
-    def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> NativeStream:
+    def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> Stream:
+        if fast.is_unsettled(plans[0]):
+            return fast.FastStream(self, list(Effort), plans, first, heat, warn)
         check_memory(self, plans[0], len(plans))
         inputs, tile = [kernel_inputs(plan, first) for plan in plans], self._tile or _tile_size(plans[0], self._threads)
         return NativeStream(
