@@ -209,6 +209,10 @@ class Options:
         "long titles", whole(LEAST_WINDOWS, 10**6), "estimate the score from N short windows; 240 is a good number"
     )
 
+    fast: bool = option(
+        "speed", SWITCH, "leave out what a check shows to be invisible; the score stays within 1e-4 JOD", default=False
+    )
+
     def __post_init__(self) -> None:
         check_fields(self)
         if self.full_screen_resize and self.resize_to_ref:

@@ -9,6 +9,7 @@ from cvvdp_client._version import __version__
 from cvvdp_client.scoring.breakdown import Breakdown, finite
 from cvvdp_core.calibration import CHANNELS, DEFAULT, METRIC_VERSION, Calibration
 from cvvdp_core.display import Display
+from cvvdp_core.fast import is_left_out
 
 SCHEMA = 1
 REVISION = 3  # raise it when a release corrects a score, so that cached ones are not reused
@@ -79,19 +80,29 @@ class Result:
     heatmap: np.ndarray | None = field(default=None, repr=False)
     metrics: dict[str, float] = field(default_factory=dict)
     estimate: Estimate | None = None  # if it is set, `jod` is an estimate, and all else is of the sampled frames
+    fast: bool = False  # if it is set, the features that `left_out` marks are 0
     _breakdown: Breakdown = field(repr=False)
     _part: Any = field(default=None, repr=False)  # from which it was pooled, for `join`
 
     @property
     def report_line(self) -> str:
         """What the metric's authors ask to be quoted with a score."""
-        line = report_line(self.viewing, self.display, self._breakdown.calibration)
+        line = report_line(self.viewing, self.display, self._breakdown.calibration) + ", fast" * self.fast
         return f"{line}, estimated from {self.estimate.windows} windows" if self.estimate else line
 
     @property
     def shots(self) -> list[Moment]:
         """In their order, if `shots` was asked for."""
         return [Moment(frame, frame / (self.fps or 1), frames, jod) for frame, frames, jod in self._breakdown.shots()]
+
+    def left_out(self) -> np.ndarray:
+        """Whether the fast mode has left each of `features` out."""
+        return is_left_out(self.features) & self.fast
+
+    def left_out_counts(self) -> list[dict[str, Any]]:
+        """Each `channel` and `band` that has been left out, with the number of `frames`."""
+        counts = self.left_out().sum(1)
+        return [{"channel": CHANNELS[c], "band": int(b), "frames": int(counts[c, b])} for c, b in np.argwhere(counts)]
 
     def frame_jods(self) -> np.ndarray:
         """A diagnostic: each frame's error on the JOD scale. It is not calibrated, and `jod` is not its mean."""
@@ -137,6 +148,8 @@ class Result:
             "worst_second": None if self.estimate else self.worst_moments(1)[0]._asdict(),
             **({"shots": [shot._asdict() for shot in shots]} if (shots := self.shots) else {}),
             **({"estimate": self.estimate._asdict()} if self.estimate else {}),
+            "fast": self.fast,
+            **({"left_out": self.left_out_counts()} if self.fast else {}),
             "channel_shares": self.channel_shares(),
             "diagnostic": {"frame_jod_percentiles": self.frame_jod_percentiles()},
             "metrics": {name: finite(value) for name, value in self.metrics.items()},

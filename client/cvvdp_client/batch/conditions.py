@@ -20,6 +20,8 @@ Conditions = dict[str, Any]
 
 # These follow an encoder's delay. What they do to the reference shows in `extent`.
 _FOLLOWING = {"test_offset", "align", "shortest"}
+# The fast mode's scores may be compared with exact ones.
+_WITHIN_TOLERANCE = {"fast"}
 # These say how to read a file, so a change of one counts only if a file is then read differently.
 _DESCRIBING = {"range", "matrix", "raw_size", "raw_format", "fps"}
 # Revision 1 had these too, but did not record them. What came later was always unset in it.
@@ -42,7 +44,7 @@ def record(settings: Settings, row: Row, ref: Content, result: Result | None = N
         "metric_version": METRIC_VERSION,
         "calibration": settings.calibration,
         "ref_sha256": ref.sha256,
-        "settings": _without(settings.reading(row), _FOLLOWING),
+        "settings": _without(settings.reading(row), _FOLLOWING | _WITHIN_TOLERANCE),
     }
     if result:
         frames = result.frames + abs(result.shift)

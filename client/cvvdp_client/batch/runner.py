@@ -205,6 +205,8 @@ class Runner:
             "timeline": breakdown.timeline(_TIMELINE) if result.fps else [],
             "conditions": conditions.record(self._settings, row, ref, result),
         }
+        if result.fast:
+            measurement |= {name: summary[name] for name in ("fast", "left_out")}
         if self._extras.on_frames:
             measurement["per_frame"] = breakdown.frame_table()
         if shots := self._shots_from(row):

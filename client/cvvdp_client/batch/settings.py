@@ -16,7 +16,7 @@ from cvvdp_core.display import Display
 from cvvdp_core.errors import Warn
 from cvvdp_core.presets import DEFAULT_DISPLAY
 
-_BESIDE_THE_DISPLAY = ("reading", "arrays", "pairing", "part")
+_BESIDE_THE_DISPLAY = ("reading", "arrays", "pairing", "part", "speed")
 _ROWS_IN_HAND = 2048
 
 

@@ -121,6 +121,7 @@ def add_scoring(parser: Parser) -> None:
 
 def add_for_titles(parser: Parser, has_files: Callable[[argparse.Namespace], bool]) -> Any:
     """The flags that only `score` and `batch` have. Returns the group for long titles."""
+    add_group(parser, Options, "speed")
     add_group(parser, Options, "displays")
     add_group(parser, Setup, "cluster")
     group = add_group(parser, Options, "long titles")

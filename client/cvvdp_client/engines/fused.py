@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cvvdp_client.engines import graph_inputs
-from cvvdp_core import bands, contract, csf
+from cvvdp_core import bands, contract, csf, fast
 from cvvdp_core.calibration import EPSILON
 from cvvdp_core.coding import Decoding
 from cvvdp_core.plan import Plan
@@ -16,8 +16,10 @@ def kernel_inputs(plan: Plan, first_frame: int = 0) -> dict[str, np.ndarray]:
     gains = np.array([*map(bands.band_gain, range(plan.bands)), 1.0])
     log_gains = np.log(np.outer(gains, bands.CHANNEL_GAIN))
     log_gains[-1] = 0
+    log2_sensitivity = (plan.sensitivity + log_gains[..., None]) / math.log(2)
     values = {
-        "log2_sensitivity": (plan.sensitivity + log_gains[..., None]) / math.log(2),
+        "log2_sensitivity": log2_sensitivity,
+        "gain_lines": fast.gain_lines(log2_sensitivity[0], plan.emission),
         "knot_origin": [csf.LOG_ORIGIN / math.log(2)],
         "knot_density": [math.log(2) / csf.LOG_STEP],
         "pyramid": bands.PYRAMID_KERNEL,
@@ -32,8 +34,19 @@ def kernel_inputs(plan: Plan, first_frame: int = 0) -> dict[str, np.ndarray]:
     return (
         graph_inputs.plan_inputs(plan, 1, contract.WHOLE)
         | constants
-        | {"first_frame": np.array([first_frame], np.int64)}
+        | {"first_frame": np.array([first_frame], np.int64), "effort": np.array([plan.effort or 0], np.int64)}
     )
+
+
+def level_sizes(plan: Plan) -> list[tuple[int, int]]:
+    """The height and width of each level."""
+    return [(-(-plan.height >> band), -(-plan.width >> band)) for band in range(plan.bands + 1)]
+
+
+def feature_pixels(plan: Plan) -> np.ndarray:
+    """For each of a channel's features, the pixels that it pools. The fast mode's upper feature of band 0 is last."""
+    pixels = np.prod(level_sizes(plan), 1)
+    return np.append(pixels, pixels[0]) if plan.effort else pixels
 
 
 def plane_shapes(decoding: Decoding) -> list[tuple[int, int]]:

@@ -15,6 +15,7 @@ from cvvdp_core.bands import MAX_BANDS
 from cvvdp_core.calibration import Masking
 from cvvdp_core.coding import Decoding, Frame, Pair
 from cvvdp_core.display import TRANSFERS, Emission
+from cvvdp_core.fast import LEAST_SIDE, Allowance
 from cvvdp_core.limits import MAX_FPS, MAX_SIDE, MIN_SIDE
 from cvvdp_core.plan import Plan
 from cvvdp_core.temporal import filter_length
@@ -81,7 +82,18 @@ def read_plan(tensors: Tensors) -> Plan:
         masking=Masking(*(tensors[name] for name in contract.MASKING)),
         heat_weights=tensors["heat_weights"],
         heat_norm=tensors["heat_norm"],
+        fast=_allowance(tensors, min(height, width)),
     )
+
+
+def _allowance(tensors: Tensors, shorter_side: int) -> Allowance | None:
+    if tensors.keys().isdisjoint(contract.FAST):
+        return None
+    for name in contract.FAST:
+        values = _needed(tensors, name)
+        if not np.isfinite(values).all() or values.min() < 0 or (name == "fast_norms" and not values.all()):
+            raise Refused(f"{name} must be finite and positive")
+    return Allowance(*(tensors[name] for name in contract.FAST)) if shorter_side >= LEAST_SIDE else None
 
 
 def _decoding(tensors: Tensors, side: str, size: tuple[int, int]) -> Decoding:
@@ -105,8 +117,8 @@ def _decoding(tensors: Tensors, side: str, size: tuple[int, int]) -> Decoding:
 
 
 def check_same_plan(tensors: Tensors, first: Tensors) -> None:
-    for name in tensors.keys() & PLAN_INPUTS:
-        if not np.array_equal(tensors[name], first[name]):
+    for name in tensors.keys() & {*PLAN_INPUTS, *contract.FAST}:
+        if name not in first or not np.array_equal(tensors[name], first[name]):
             raise Refused(f"{name} changed within a sequence")
 
 

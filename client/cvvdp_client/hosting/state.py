@@ -27,7 +27,7 @@ class SequenceState:
 
     def __init__(self, engines: Sequence[Engine], first: Tensors, warn: Warn) -> None:
         self._engines, self._plan, self._warn = engines, checks.read_plan(first), warn
-        self._plan_inputs = {name: first[name] for name in checks.PLAN_INPUTS}
+        self._plan_inputs = {name: first[name] for name in first.keys() & {*checks.PLAN_INPUTS, *contract.FAST}}
         self._seen: int | None = None
         self._unscored: deque[FrameSet] = deque(maxlen=self._plan.history)
         self._stream: Stream | None = None

@@ -138,6 +138,7 @@ class Job:
     stop: int | None = None
     is_image: bool = False  # a title of one frame is an image, as in the reference
     shots: ShotList | bool = False  # True if they are to be found
+    fast: bool = False
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -156,7 +157,9 @@ class Job:
         """It is made once. `cached_property` would share one lock among all Jobs, which a fork could inherit locked."""
         if "_plan" not in vars(self):
             codings = self.test.coding, self.ref.coding
-            vars(self)["_plan"] = make_plan(*codings, self.display, self.fps, self.calibration, self.size, self.resize)
+            vars(self)["_plan"] = make_plan(
+                *codings, self.display, self.fps, self.calibration, self.size, self.resize, self.fast
+            )
         plan: Plan = vars(self)["_plan"]
         return plan
 

@@ -29,7 +29,7 @@ def resolve(test: Facts, ref: Facts, options: Options, config: Config, warn: War
     start, stop = timing.part(pairing.rate, options)
     is_image = pairing.rate is None or options.nframes == 1
     calibration, padding, shots = config.calibration(), options.temp_padding, options.shots or False
-    job = Job(*sides, pairing, display, calibration, size, resize, padding, start, stop, is_image, shots)
+    job = Job(*sides, pairing, display, calibration, size, resize, padding, start, stop, is_image, shots, options.fast)
     if ref.count and not (ref.is_numbered and (options.frames or options.ref_offset)):
         timing.check_shots(job, ref.count)
     return job

@@ -114,7 +114,7 @@ class Chunks:
         model = [METRIC_VERSION, REVISION, metrics.REVISION, job.calibration.identity()]
         scoring = [viewing_conditions(job.display), job.size, [side.scaled for side in job.sides], sorted(series)]
         self._series = list(series)
-        return contents.digest([model, files, self._options.given("reading", "pairing", "part"), scoring])
+        return contents.digest([model, files, self._options.given("reading", "pairing", "part", "speed"), scoring])
 
     def _read(self, path: Path, job: Job, first: int) -> tuple[Part, Checks] | None:
         """The archive's own checksums show damage."""

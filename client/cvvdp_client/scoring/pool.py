@@ -40,6 +40,7 @@ class Part:
     engine: str
     device: str
     warnings: tuple[str, ...]
+    fast: bool = False
 
     @classmethod
     def of(
@@ -75,7 +76,7 @@ class Part:
             "background": job.test.background,
         }
         scored = first, features, _with_cuts(job, first, features.shape[1], series), checksums, engine, device, warnings
-        return cls(about, settings, job.calibration, job.plan.frequencies, *scored)
+        return cls(about, settings, job.calibration, job.plan.frequencies, *scored, job.fast)
 
     @property
     def frames(self) -> int:
@@ -138,6 +139,7 @@ def merged(parts: Sequence[Part], warnings: tuple[str, ...] = ()) -> Part:
         engine=", ".join(dict.fromkeys(name for each in parts for name in each.engine.split(", "))),
         device=", ".join(dict.fromkeys(each.device for each in parts)),
         warnings=tuple(dict.fromkeys([*warnings, *(text for each in parts for text in each.warnings)])),
+        fast=any(each.fast for each in parts),
     )
 
 
@@ -156,6 +158,7 @@ def pool(parts: Iterable[Part]) -> Result:
         engine=part.engine,
         device=part.device,
         warnings=part.warnings,
+        fast=part.fast,
         features=part.features,
         frequencies=part.frequencies,
         metrics={name: METRICS[name].pooled(planes)[0] for name, planes in part.series.items() if name != CUTS},

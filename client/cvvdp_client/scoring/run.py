@@ -142,7 +142,8 @@ class Run:
             self._checksum = checksum(pair) if self._first else None
             if self.reused == self._done > 0 and self._checksum != self.parts[-1].checksums[1]:
                 raise OtherPictures(f"frame {self._first} is not as it was when the chunks in --cache were scored")
-        self._features.append(np.maximum(output.features[: 4 if self.job.rate else 3, 0], 0))
+        features = output.features[: 4 if self.job.rate else 3, 0]
+        self._features.append(np.where(features < 0, np.float32(0), features))  # which keeps the mark of `LEFT_OUT`
         self._done += 1
         for observer in self.observers:
             observer.frame(pair, self._features[-1], _NO_HEAT if output.heat is None else output.heat[0])

@@ -5,6 +5,7 @@ The native kernels trace them beside whichever engine scores, so the served grap
 
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,7 @@ class Tracer:
         from cvvdp_client import _native
         from cvvdp_client.engines.native import NativeEngine
 
-        engine = stack.enter_context(closing(NativeEngine(1)))
+        engine, plan = stack.enter_context(closing(NativeEngine(1))), replace(plan, fast=None)
         check_memory(engine, plan, extra=_TRACE_BYTES * plan.height * plan.width)
         self._stream = stack.enter_context(closing(engine.open([plan], first, False, print)))
         self._traces = [np.empty((height, _native.TRACED, width), np.float32) for height, width in self._stream.sizes]

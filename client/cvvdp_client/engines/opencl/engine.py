@@ -3,14 +3,15 @@
 import warnings
 from collections.abc import Sequence
 
-from cvvdp_client.engines import blocking, self_check
-from cvvdp_client.engines.base import check_memory
+from cvvdp_client.engines import blocking, fast, self_check
+from cvvdp_client.engines.base import Stream, check_memory
 from cvvdp_client.engines.opencl import program
 from cvvdp_client.engines.opencl.devices import Device, runtime
 from cvvdp_client.engines.opencl.layout import LANES, Layout
 from cvvdp_client.engines.opencl.stream import OpenClStream, explained
 from cvvdp_client.errors import EngineError
 from cvvdp_core.errors import Warn
+from cvvdp_core.fast import Effort
 from cvvdp_core.plan import Plan
 
 _USABLE = 0.9  # of a device's memory; the driver and the screen need some
@@ -36,14 +37,14 @@ class OpenClEngine:
         self_check.require_right(self)
 
     def layout(self, plan: Plan, heat: bool) -> Layout:
-        return Layout.within(plan, heat, self._budget, self.largest_buffer)
+        return Layout.within(fast.at_most_effort(plan), heat, self._budget, self.largest_buffer)
 
     def memory(self, plan: Plan, tests: int = 1) -> float:
         layout = self.layout(plan, False)
-        staged_and_decoded = (LANES + 2) * sum(layout.sample_bytes)
+        staged_and_decoded = (LANES + 2 + bool(plan.fast) * plan.history / layout.block) * sum(layout.sample_bytes)
         return staged_and_decoded + layout.device_bytes * (self._target.kind != "discrete GPU")
 
-    def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> OpenClStream:
+    def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> Stream:
         (plan,) = plans
         check_memory(self, plan)
         layout = self.layout(plan, heat)
@@ -53,6 +54,8 @@ class OpenClEngine:
                 f"frames needs {layout.device_bytes / 1e9:.2f} GB, and it offers {self._capacity / 1e9:.2f} GB "
                 f"in buffers of up to {self.largest_buffer / 1e9:.2f} GB"
             )
+        if fast.is_unsettled(plan):
+            return fast.FastStream(self, [Effort.NO_CHANNELS, Effort.ALL_CHANNELS], plans, first, heat, warn)
         with explained(self._target):
             return OpenClStream(self._target, self._built, layout, self.largest_buffer)
 

@@ -6,14 +6,16 @@ from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
-from cvvdp_client.engines.fused import plane_shapes
-from cvvdp_client.engines.opencl.program import BLOCK, GROUP
+from cvvdp_client.engines.fused import level_sizes, plane_shapes
+from cvvdp_client.engines.opencl.program import BLOCK, GROUP, TILE_COLUMNS
 from cvvdp_core import bands
 from cvvdp_core.coding import Decoding
+from cvvdp_core.fast import Effort
 from cvvdp_core.plan import Plan
 
 LANES = 2  # blocks in flight: one is uploaded while the other is scored
 _STRIP_ROWS = 64  # of a level, for one group. Longer strips waste less on their margins, but give fewer groups.
+_BOUND_ROWS = 32  # for one group of `bound_band`, in whole tiles
 
 
 class Strips(NamedTuple):
@@ -52,14 +54,33 @@ class Layout:
         return next((each for each in layouts if each.fits(budget, largest_buffer)), layouts[-1])
 
     def fits(self, budget: float, largest_buffer: int) -> bool:
-        """The history need not fit one buffer, since it can be split by rows."""
-        whole = self.level_bytes(0), 4 * self.result_floats, *self.sample_bytes, self.history_row_bytes
+        """A history need not fit one buffer, since it can be split by rows."""
+        rows = map(self.history_row_bytes, self.filtered_levels)
+        whole = *map(self.level_bytes, (0, 1)), 4 * self.result_floats, *self.sample_bytes, self.detail_bytes, *rows
         return self.device_bytes <= budget and max(whole) <= largest_buffer
 
     @cached_property
     def sizes(self) -> list[tuple[int, int]]:
-        """The height and width of each level."""
-        return [(-(-self.plan.height >> band), -(-self.plan.width >> band)) for band in range(self.plan.bands + 1)]
+        return level_sizes(self.plan)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether band 0 is only bounded, so that there is no level 0."""
+        return self.plan.effort == Effort.NO_CHANNELS
+
+    @property
+    def filtered_levels(self) -> list[int]:
+        """Those that come from the temporal filters, and so have a history."""
+        return [0] * (not self.is_bounded) + [1] * bool(self.plan.effort)
+
+    @property
+    def light_strips(self) -> Strips:
+        return _strips(*self.sizes[1], _STRIP_ROWS, (GROUP - 8) // 2)
+
+    @property
+    def bound_strips(self) -> Strips:
+        height, width = self.sizes[0]
+        return Strips(-(-width // TILE_COLUMNS), -(-height // _BOUND_ROWS), _BOUND_ROWS)
 
     def reduce_strips(self, band: int) -> Strips:
         return _strips(*self.sizes[band + 1], _STRIP_ROWS // 2, (GROUP - 4) // 2)
@@ -70,10 +91,17 @@ class Layout:
         return _strips(*self.sizes[band], _STRIP_ROWS, GROUP - 2 * bands.BLUR_RADIUS)
 
     @cached_property
+    def sum_groups(self) -> list[int]:
+        """For each feature, the groups that leave a sum for it."""
+        groups = [math.prod(self.band_strips(band)[:2]) for band in range(len(self.sizes))]
+        if self.is_bounded:
+            return [0, *groups[1:], math.prod(self.bound_strips[:2])]
+        return groups + groups[:1] * bool(self.plan.effort)
+
+    @cached_property
     def sum_offsets(self) -> list[int]:
-        """Where each band's sums [frame, group, 4] start among the results, and where the last ones end."""
-        groups = (math.prod(self.band_strips(band)[:2]) for band in range(len(self.sizes)))
-        return list(accumulate((4 * self.block * count for count in groups), initial=0))
+        """Where each feature's sums [frame, group, 4] start among the results, and where the last ones end."""
+        return list(accumulate((4 * self.block * count for count in self.sum_groups), initial=0))
 
     @cached_property
     def heat_offsets(self) -> list[int]:
@@ -87,12 +115,26 @@ class Layout:
 
     def level_bytes(self, band: int) -> int:
         """Of one side."""
-        return 16 * self.block * math.prod(self.sizes[band])
+        return 0 if self.is_bounded and not band else 16 * self.block * math.prod(self.sizes[band])
+
+    def history_row_bytes(self, band: int) -> int:
+        """Of one side."""
+        return 12 * self.plan.history * self.sizes[band][1]
+
+    def history_parts(self, band: int, largest_buffer: int) -> list[range]:
+        """The rows in each of its buffers."""
+        height = self.sizes[band][0]
+        rows = min(largest_buffer // max(self.history_row_bytes(band), 1), height)
+        return [range(top, min(top + rows, height)) for top in range(0, height, rows)]
 
     @property
-    def history_row_bytes(self) -> int:
-        """Of one side."""
-        return 12 * self.plan.history * self.plan.width
+    def detail_slots(self) -> int:
+        return (self.plan.history + self.block) * self.is_bounded
+
+    @property
+    def detail_bytes(self) -> int:
+        """Of one axis."""
+        return 4 * self.detail_slots * math.prod(self.sizes[0])
 
     @property
     def sample_bytes(self) -> list[int]:
@@ -101,5 +143,6 @@ class Layout:
 
     @property
     def device_bytes(self) -> int:
-        side = self.plan.height * self.history_row_bytes + sum(map(self.level_bytes, range(len(self.sizes))))
-        return 2 * side + LANES * (sum(self.sample_bytes) + 4 * self.result_floats)
+        history = sum(self.sizes[band][0] * self.history_row_bytes(band) for band in self.filtered_levels)
+        side = history + sum(map(self.level_bytes, range(len(self.sizes))))
+        return 2 * side + 3 * self.detail_bytes + LANES * (sum(self.sample_bytes) + 4 * self.result_floats)

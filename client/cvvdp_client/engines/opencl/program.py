@@ -7,19 +7,26 @@ import numpy as np
 
 from cvvdp_core import bands, csf
 from cvvdp_core.display import TRANSFERS
+from cvvdp_core.limits import MAX_FPS
+from cvvdp_core.temporal import filter_length
 
 BLOCK = 5  # frames in a launch, at most; a work-item holds the channels of each in registers
 GROUP = 128  # work-items
-KERNELS = ("temporal_channels", "reduce", "score_band", "score_base_band", "add_expanded", "reserve")
+TILE_COLUMNS = 32  # of a group that bounds band 0
+KERNELS = (
+    "temporal_channels", "reduce", "score_band", "score_base_band", "add_expanded", "reduce_light", "bound_band", "reserve",
+)  # fmt: skip
+_FILES = ("common", "channels", "pyramid", "bands", "fast")
 OPTIONS = ("-cl-std=CL1.2", "-w")
 Constants = dict[str, np.ndarray]  # from `fused.kernel_inputs`
 
 
 def source() -> str:
     names = {"BLOCK": BLOCK, "GROUP": GROUP, "BLUR_RADIUS": bands.BLUR_RADIUS, "KNOTS": csf.KNOTS}
+    names |= {"TILE_COLUMNS": TILE_COLUMNS, "MOST_TAPS": filter_length(MAX_FPS)}
     names |= {name.upper(): index for index, name in enumerate(TRANSFERS)}
     folder = files(__package__).joinpath("kernels")
-    parts = [folder.joinpath(f"{name}.cl").read_text("utf-8") for name in ("common", "channels", "pyramid", "bands")]
+    parts = [folder.joinpath(f"{name}.cl").read_text("utf-8") for name in _FILES]
     return "".join(f"#define {name} {value}\n" for name, value in names.items()) + "\n".join(parts)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 
 from cvvdp_client.engines.base import Output
 from cvvdp_client.engines.blocking import BlockStream
-from cvvdp_client.engines.fused import kernel_inputs
+from cvvdp_client.engines.fused import feature_pixels, kernel_inputs
 from cvvdp_client.engines.opencl import program
 from cvvdp_client.engines.opencl.devices import Device, runtime
 from cvvdp_client.engines.opencl.layout import LANES, Layout, Strips, sample_count
@@ -22,6 +22,7 @@ from cvvdp_core.coding import Frame, Pair
 from cvvdp_core.contract import SIDES
 
 Buffer = Any
+Source = tuple[bytes, Buffer, Buffer]  # one side's decoding, samples and resize
 _OUT_OF_MEMORY = ("MEM_OBJECT_ALLOCATION_FAILURE", "OUT_OF_RESOURCES", "OUT_OF_HOST_MEMORY", "INVALID_BUFFER_SIZE")
 
 
@@ -70,9 +71,15 @@ class OpenClStream(BlockStream):
         self._taps = self._copied(constants["taps"].T)
         self._tables = self._copied(constants["log2_sensitivity"].transpose(0, 2, 1))
         self._resizes = [self._copied(program.resize_taps(constants, side)) for side in SIDES]
-        rows = min(largest_buffer // max(layout.history_row_bytes, 1), plan.height)
-        self._parts = [range(top, min(top + rows, plan.height)) for top in range(0, plan.height, rows)]
-        self._history = [[self._reserved(len(part) * layout.history_row_bytes) for part in self._parts] for _ in SIDES]
+        self._history = {
+            (band, side): [
+                (rows, self._reserved(len(rows) * layout.history_row_bytes(band)))
+                for rows in layout.history_parts(band, largest_buffer)
+            ]
+            for band in layout.filtered_levels
+            for side in range(2)
+        }
+        self._details = [self._reserved(layout.detail_bytes) for _ in range(3)]
         self._levels = [[self._reserved(layout.level_bytes(band)) for _ in SIDES] for band in range(plan.bands + 1)]
         self._lanes = deque(
             _Lane([_Upload(self._up, size) for size in layout.sample_bytes], self._reserved(4 * layout.result_floats))
@@ -101,6 +108,7 @@ class OpenClStream(BlockStream):
         self._lanes.clear()
         self._levels.clear()
         self._history.clear()
+        self._details.clear()
 
     def _submit(self, pairs: list[Pair], scored: bool) -> Callable[[], Any]:
         self._lanes.rotate()
@@ -108,8 +116,15 @@ class OpenClStream(BlockStream):
         lane.wait()
         transfers = [self._upload(lane, side, [pair[side] for pair in pairs]) for side in range(2)]
         self._up.flush()
-        for side, (depth, arrival) in enumerate(transfers):
-            done = self._temporal_channels(lane, side, depth, arrival, count, scored)
+        sources = [
+            (program.decoding(self._constants, SIDES[side], depth), lane.uploads[side].buffer, self._resizes[side])
+            for side, (depth, _) in enumerate(transfers)
+        ]
+        arrivals = [arrival for _, arrival in transfers]
+        if self._layout.plan.effort:
+            self._reduce_light(sources, arrivals, count)
+        for band, side in self._history:
+            done = self._temporal_channels(band, side, sources[side], arrivals[side], count, scored)
         if scored:
             done = self._bands_and_heat(lane.results, count)
         self._work.flush()
@@ -148,15 +163,29 @@ class OpenClStream(BlockStream):
     def _size(self, band: int) -> np.ndarray:
         return np.array(self._layout.sizes[band][::-1], np.int32)
 
-    def _temporal_channels(self, lane: _Lane, side: int, depth: int, arrival: Any, count: int, scored: bool) -> Any:
-        plan, decoding = self._layout.plan, program.decoding(self._constants, SIDES[side], depth)
-        inputs = decoding, self._emission, lane.uploads[side].buffer, self._resizes[side], self._taps
-        earlier = min(self._position, plan.history) if scored else 0
-        time = plan.history, earlier, (self._position - earlier) % max(plan.history, 1), count, int(scored)
-        for rows, history in zip(self._parts, self._history[side], strict=True):
-            groups, place = (-(-plan.width // GROUP), len(rows), 1), (self._levels[0][side], self._size(0), rows.start)
+    def _reduce_light(self, sources: Sequence[Source], arrivals: list[Any], count: int) -> None:
+        strips, slots = self._layout.light_strips, self._layout.detail_slots
+        outputs = *self._levels[1], *self._details, slots, self._position % max(slots, 1)
+        arguments = *sources[0], *sources[1], self._emission, *outputs, self._size(0), strips.rows, self._pyramid
+        self._launch("reduce_light", (strips.across, strips.down, count), *arguments, after=arrivals)
+
+    def _temporal_channels(self, band: int, side: int, source: Source, arrival: Any, count: int, scored: bool) -> Any:
+        slots, inputs = self._layout.plan.history, (*source, self._emission, self._taps)
+        earlier = min(self._position, slots) if scored else 0
+        time = slots, earlier, (self._position - earlier) % max(slots, 1), count, int(scored)
+        for rows, history in self._history[band, side]:
+            groups = -(-self._layout.sizes[band][1] // GROUP), len(rows), 1
+            place = self._levels[band][side], self._size(band), rows.start, band
             done = self._launch("temporal_channels", groups, *inputs, history, *place, *time, after=[arrival])
         return done
+
+    def _bound_band(self, results: Buffer, upper_sums: np.uint64, count: int) -> None:
+        layout, strips = self._layout, self._layout.bound_strips
+        earlier, slots = min(self._position, layout.plan.history), layout.detail_slots
+        inputs = self._bands[0], self._tables, self._taps, *self._details, *self._levels[1]
+        time = layout.plan.history, slots, earlier, (self._position - earlier) % slots, count
+        groups = strips.across, strips.down, 1
+        self._launch("bound_band", groups, *inputs, results, upper_sums, self._size(0), strips.rows, *time)
 
     def _bands_and_heat(self, results: Buffer, count: int) -> Any:
         layout, last = self._layout, self._layout.plan.bands
@@ -168,10 +197,14 @@ class OpenClStream(BlockStream):
         for band, numbers in enumerate(self._bands):
             levels, size = [buffer for level in self._levels[band : band + 2] for buffer in level], self._size(band)
             arguments = numbers, self._tables, *levels, results, np.uint64(layout.sum_offsets[band]), heat[band], size
-            if band < last:
+            upper_sums = np.uint64(layout.sum_offsets[-2] if layout.plan.effort and not band else 0)
+            if layout.is_bounded and not band:
+                self._bound_band(results, upper_sums, count)
+            elif band < last:
                 halving, scoring = layout.reduce_strips(band), layout.band_strips(band)
-                self._launch("reduce", groups(halving), *levels, size, halving.rows, self._pyramid)
-                self._launch("score_band", groups(scoring), *arguments, scoring.rows)
+                if band + 1 not in layout.filtered_levels:
+                    self._launch("reduce", groups(halving), *levels, size, halving.rows, self._pyramid)
+                self._launch("score_band", groups(scoring), *arguments, scoring.rows, upper_sums)
             else:
                 done = self._launch("score_base_band", (1, 1, count), *arguments)
         for band in reversed(range(last * layout.heat)):
@@ -186,6 +219,6 @@ class OpenClStream(BlockStream):
         values = np.empty(offsets[-1] + layout.heat * count * math.prod(layout.sizes[0]), np.float32)
         self._cl.enqueue_copy(self._down, values, results)
         *sums, heat = np.split(values, offsets[1:])
-        totals = np.array([each.reshape(layout.block, -1, 4)[:count].sum(1, float) for each in sums]).T
-        features = pooling.spow(totals / np.prod(layout.sizes, 1), 0.5).astype(np.float32)
+        totals = np.array([each.reshape(layout.block, len(each) // layout.block // 4, 4)[:count].sum(1, float) for each in sums]).T
+        features = pooling.spow(totals / feature_pixels(layout.plan), 0.5).astype(np.float32)
         return Output(features, heat.reshape(count, *layout.sizes[0]) if layout.heat else None)

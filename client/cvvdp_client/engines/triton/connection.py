@@ -61,7 +61,7 @@ class Connection:
         """Choose the fused model if the server has it for this contract, and else the ensemble."""
         fused = None if ensemble_only else self._config(contract.FUSED)
         if fused and str(contract.VERSION) in _contracts(fused):
-            return Fused(_idle_seconds(fused))
+            return Fused(_idle_seconds(fused), contract.FAST.keys() <= {tensor.name for tensor in fused.input})
         if not (config := self._config(contract.ENSEMBLE) or fused):
             lacks = "which --engine onnx asks for" if ensemble_only else f"nor {contract.FUSED}"
             raise Refusal(f"{self.address} does not serve the model {contract.ENSEMBLE}, {lacks}")

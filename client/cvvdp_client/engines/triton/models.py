@@ -63,6 +63,7 @@ class Ensemble:
 @dataclass(frozen=True)
 class Fused:
     idle: float
+    has_fast: bool = False  # a server of an earlier release has not, and stays exact
     name = contract.FUSED
     takes_repeats = True
     notes = ("device",)
@@ -71,7 +72,8 @@ class Fused:
         return blocking.fused_block(plan)
 
     def plan_inputs(self, plan: Plan, block: int) -> Inputs:
-        return graph_inputs.plan_inputs(plan, block, contract.WHOLE)
+        fast = dict(zip(contract.FAST, plan.fast, strict=True)) if plan.fast and self.has_fast else {}
+        return graph_inputs.plan_inputs(plan, block, contract.WHOLE) | fast
 
     def block_inputs(
         self, plan_inputs: Inputs, pairs: Sequence[Pair], position: int, scored: bool, first: bool

@@ -32,9 +32,8 @@ INLINE float4 spow(float4 x, float4 p, float epsilon) {
     return select((float4)0.0f, max(power(x + epsilon, p) - exp2(log2(epsilon) * p), 0.0f), x > 0.0f);
 }
 
-// D = N / (1 + M), saturated, from the blurred min(|T|, |R|) and from |T - R|.
-INLINE float4 masked(const Band b, float4 masker, float4 difference) {
-    const float4 m = spow(masker * b.gain, b.q, b.epsilon), n = spow(difference, b.p, b.epsilon);
+// D = N / (1 + M), saturated, from the blurred min(|T|, |R|) and from |T - R|, both raised to their powers.
+INLINE float4 masked(const Band b, float4 m, float4 n) {
     const float4 mask = 1.0f + m.x * b.k[0] + m.y * b.k[1] + m.z * b.k[2] + m.w * b.k[3];
     return divide(n, mask + n * b.inverse_limit);
 }
@@ -49,17 +48,18 @@ INLINE float heat(const Band b, float4 d) {
 // Mirrors an index into 0...size - 1, about the edge sample. A level too small for that is not blurred.
 INLINE int reflected(int i, int size) { return clamp(i < size ? (int)abs(i) : 2 * size - 2 - i, 0, size - 1); }
 
-INLINE void store_sum(__global float* results, ulong sums, float4 sum) {
-    const ulong group = (get_group_id(2) * get_num_groups(1) + get_group_id(1)) * get_num_groups(0) + get_group_id(0);
+INLINE void store_sum(__global float* results, ulong sums, int frame, float4 sum) {
+    const ulong group = (frame * get_num_groups(1) + get_group_id(1)) * get_num_groups(0) + get_group_id(0);
     if (get_local_id(0) == 0) ((__global float4*)(results + sums))[group] = sum;
 }
 
 // Each group scores GROUP - 2 * BLUR_RADIUS columns of `rows` rows. The columns and rows around them feed the blur.
-// `sums` and `heat_map` are offsets in `results`; the latter is 0 if no heat is wanted.
+// `sums` and `heat_map` are offsets in `results`; the latter is 0 if no heat is wanted. Unless it is 0,
+// `upper_sums` takes the achromatic channels' energies without the chromatic maskers, for the fast mode.
 IN_GROUPS void score_band(const Band b, __global const float4* tables, __global const float4* test,
                           __global const float4* ref, __global const float4* coarser_test,
                           __global const float4* coarser_ref, __global float* results, ulong sums, ulong heat_map,
-                          int2 size, int rows) {
+                          int2 size, int rows, ulong upper_sums) {
     __local float4 table[KNOTS], lines[2][GROUP];  // the lines are used in turn, which spares a barrier
     __local Both coarse_rows[4 * COARSE_COLUMNS];
     const int item = get_local_id(0), frame = get_group_id(2);
@@ -77,6 +77,7 @@ IN_GROUPS void score_band(const Band b, __global const float4* tables, __global 
     barrier(CLK_LOCAL_MEM_FENCE);
     Both above = EXPANDED(held - 1), centre = EXPANDED(held), below = EXPANDED(held + 1);
     float4 blurred[2 * BLUR_RADIUS + 1], differences[BLUR_RADIUS + 1], total = 0.0f;  // by row, the oldest first
+    float2 upper = 0.0f;
     EACH(k, 2 * BLUR_RADIUS + 1) blurred[k] = 0.0f;
     EACH(k, BLUR_RADIUS + 1) differences[k] = 0.0f;
 
@@ -114,12 +115,15 @@ IN_GROUPS void score_band(const Band b, __global const float4* tables, __global 
         if (is_scored && row - BLUR_RADIUS >= first) {
             float4 masker = blurred[0] * b.blur[0];
             EACH(k, BLUR_RADIUS) masker += (line[-1 - k] + line[1 + k]) * b.blur[1 + k];
-            const float4 d = masked(b, masker, differences[0]);
+            const float4 m = spow(masker * b.gain, b.q, b.epsilon), n = spow(differences[0], b.p, b.epsilon);
+            const float4 d = masked(b, m, n);
             total += energy(b, d);
+            if (upper_sums) upper += energy(b, masked(b, (float4)(m.x, 0.0f, 0.0f, m.w), n)).xw;
             if (heat_map) results[heat_map + place(size, frame, row - BLUR_RADIUS, x)] = heat(b, d);
         }
     }
-    store_sum(results, sums, group_sum(total, lines[0]));
+    store_sum(results, sums, frame, group_sum(total, lines[0]));
+    if (upper_sums) store_sum(results, upper_sums, frame, group_sum((float4)(upper.x, 0.0f, 0.0f, upper.y), lines[0]));
 #undef FETCH
 #undef EXPANDED
 }
@@ -149,5 +153,5 @@ IN_GROUPS void score_base_band(const Band b, __global const float4* tables, __gl
         add_carefully(&sum, &lost, energy(b, d));
         if (heat_map) results[heat_map + at] = heat(b, d);
     }
-    store_sum(results, sums, group_sum(sum, scratch));
+    store_sum(results, sums, get_group_id(2), group_sum(sum, scratch));
 }

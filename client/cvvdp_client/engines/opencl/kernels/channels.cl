@@ -115,33 +115,49 @@ INLINE float4 emitted_dkl(const Emission e, float4 signal, float ceiling) {
     return dkl + e.floor_dkl;
 }
 
+INLINE float4 light_of(const Decoding d, const Emission e, __global const uchar* frame, __global const Tap* resize,
+                       int2 size, int y, int x) {
+    return emitted_dkl(e, decode(d, frame, resize, size, y, x), d.ceiling);
+}
+
+INLINE ulong frame_bytes(const Decoding d) { return (place(d.size, 1, 0, 0) + place(d.chroma_size, 2, 0, 0)) * d.depth; }
+
+// The group copies tap k to `padded[BLOCK + k]`, with zeros on both sides, so that any frame has a tap in any output.
+#define PADDED_TAPS (MOST_TAPS + 2 * BLOCK)
+INLINE void fetch_taps(__global const float4* taps, int history, __local float4* padded) {
+    for (int k = (int)get_local_id(0) - BLOCK; k <= history + BLOCK; k += GROUP)
+        padded[BLOCK + k] = k >= 0 && k <= history ? taps[k] : (float4)0.0f;
+    barrier(CLK_LOCAL_MEM_FENCE);
+}
+
 // One side's block of `count` frames, in the rows from `top` that this part of the history covers. A work-item takes a
 // pixel through time, oldest frame first, and adds each frame to every output of the block. So the history is read
 // once for a block: `earlier` frames, from `slot` on, round a ring of `slots`. The new frames then replace the oldest.
-IN_GROUPS void temporal_channels(const Decoding d, const Emission e, __global const uchar* samples,
-                                 __global const Tap* resize, __global const float4* taps, __global float* history,
-                                 __global float4* level, int2 size, int top, int slots, int earlier, int slot,
-                                 int count, int scored) {
+// If it `is_reduced`, the level holds the new frames' light, and is filtered in place.
+IN_GROUPS void temporal_channels(const Decoding d, __global const uchar* samples, __global const Tap* resize,
+                                 const Emission e, __global const float4* global_taps, __global float* history,
+                                 __global float4* level, int2 size, int top, int is_reduced, int slots, int earlier,
+                                 int slot, int count, int scored) {
+    __local float4 taps[PADDED_TAPS];
+    fetch_taps(global_taps, slots, taps);
     const int x = get_global_id(0), row = get_global_id(1);
     if (x >= size.x) return;
-    const ulong frame_bytes = (place(d.size, 1, 0, 0) + place(d.chroma_size, 2, 0, 0)) * d.depth;
     const ulong plane = (ulong)get_global_size(1) * size.x;
     __global float* const pixel = history + (ulong)row * size.x + x;
 
-    float4 channels[BLOCK], weights[BLOCK];  // of each output, and the tap with which it sees this frame
-    EACH(f, BLOCK) channels[f] = 0.0f, weights[f] = earlier + f < slots ? taps[earlier + f + 1] : (float4)0.0f;
+    float4 channels[BLOCK];
+    EACH(f, BLOCK) channels[f] = 0.0f;
     for (int frame = -earlier; frame < count; ++frame) {
         __global float* const kept = pixel + 3 * plane * slot;
         float4 dkl;
         if (frame < 0) {
             dkl = (float4)(kept[0], kept[plane], kept[2 * plane], 0.0f);
         } else {
-            dkl = emitted_dkl(e, decode(d, samples + frame * frame_bytes, resize, size, top + row, x), d.ceiling);
+            if (is_reduced) dkl = level[place(size, frame, top + row, x)];
+            else dkl = light_of(d, e, samples + frame * frame_bytes(d), resize, size, top + row, x);
             if (frame >= count - slots) kept[0] = dkl.x, kept[plane] = dkl.y, kept[2 * plane] = dkl.z;
         }
-        EACH(f, BLOCK - 1) weights[BLOCK - 1 - f] = weights[BLOCK - 2 - f];
-        weights[0] = frame <= 0 ? taps[-frame] : (float4)0.0f;
-        EACH(f, BLOCK) channels[f] += dkl.xyzx * weights[f];
+        EACH(f, BLOCK) channels[f] += dkl.xyzx * taps[BLOCK + f - frame];
         slot = slot + 1 < slots ? slot + 1 : 0;
     }
     EACH(f, BLOCK) if (scored && f < count) level[place(size, f, top + row, x)] = channels[f];

@@ -1,4 +1,4 @@
-// The OpenCL engine: ColorVideoVDP for a GPU, in five kernels. The definition is the PyTorch code in
+// The OpenCL engine: ColorVideoVDP for a GPU. The definition is the PyTorch code in
 // `cvvdp_core/steps/`. Tests hold this copy to it, and every number of the metric arrives from the Plan.
 //
 // Data flow, for a block of up to BLOCK frames. `stream.py` launches these in order.
@@ -7,6 +7,8 @@
 //   score_band         bands.cl     both levels -> contrast, sensitivity, masking -> sums of D squared, and heat
 //   score_base_band    bands.cl     the last level -> the same
 //   add_expanded       pyramid.cl   adds the bands' heat up, from coarse to fine. Only for a heat map.
+// The fast mode (fast.cl) gets level 1 from `reduce_light` and `temporal_channels`. It then either bounds band 0 with
+// `bound_band`, or makes level 0 and scores it as above.
 // Each work-group leaves one sum, and the host adds those in order, so no result depends on the device's timing.
 //
 // Memory layout. Neighbouring work-items take neighbouring columns, so their loads and stores coalesce.
@@ -20,7 +22,7 @@
 //
 // Precision. Only built-ins whose error the standard bounds are used, and the tests push each to its bound.
 //
-// `program.py` defines BLOCK, GROUP, BLUR_RADIUS, KNOTS and the transfer functions, and joins the files.
+// `program.py` defines the other names in capitals, and joins the files.
 
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, n) _Pragma("unroll") for (int i = 0; i < (n); ++i)

@@ -8,6 +8,15 @@ INLINE float4 expansion(float4 pyramid, int i) {
     return 2.0f * (i & 1 ? (float4)(0.0f, pyramid.y, pyramid.y, 0.0f) : pyramid.xzxx);
 }
 
+// Column x of the next level, from five columns that are reduced down. Those beyond the level's right edge are 0.
+INLINE Both reduced_across(__local const Both* in, float4 pyramid, int2 size, int x) {
+    const Both sum = (in[0] + in[4]) * pyramid.x + (in[1] + in[3]) * pyramid.y + in[2] * pyramid.z;
+    if (x < halved(size).x - 1) return sum;
+    __local const Both* const last = in + 3 - (size.x & 1);
+    // The edge term follows the parity of the height, as in the published metric.
+    return sum + (size.y & 1 ? last[0] * pyramid.y + last[-1] * pyramid.x : last[0] * pyramid.x);
+}
+
 // Each group reads GROUP columns, and writes (GROUP - 4) / 2 columns of `rows` rows of the next level.
 IN_GROUPS void reduce(__global const float4* test, __global const float4* ref, __global float4* coarser_test,
                       __global float4* coarser_ref, int2 size, int rows, float4 pyramid) {
@@ -26,12 +35,7 @@ IN_GROUPS void reduce(__global const float4* test, __global const float4* ref, _
         far_above = centre, above = below, centre = far_below;
         barrier(CLK_LOCAL_MEM_FENCE);
         if (item < (GROUP - 4) / 2 && out_x < coarse.x) {
-            __local const Both* const in = lines[y & 1] + 2 * item;
-            Both sum = (in[0] + in[4]) * pyramid.x + (in[1] + in[3]) * pyramid.y + in[2] * pyramid.z;
-            if (out_x == coarse.x - 1) {  // the edge term follows the parity of the height, as in the published metric
-                __local const Both* const last = in + 3 - (size.x & 1);
-                sum += size.y & 1 ? last[0] * pyramid.y + last[-1] * pyramid.x : last[0] * pyramid.x;
-            }
+            const Both sum = reduced_across(lines[y & 1] + 2 * item, pyramid, size, out_x);
             const ulong at = place(coarse, frame, y, out_x);
             coarser_test[at] = sum.lo, coarser_ref[at] = sum.hi;
         }
