@@ -6,27 +6,34 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter, defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 from cvvdp_client.engines.base import FrameSet, drive
 from cvvdp_client.engines.opencl import devices, program
 from cvvdp_client.engines.opencl.layout import Layout
 from cvvdp_client.engines.opencl.stream import OpenClStream
+from cvvdp_core.fast import Effort
 from measure import table
 from traffic import sample
 
 SIZE = (128, 232)  # two strips each way. Larger frames waste less on the margins of their coarse levels.
 CARDS = {"T4": (320, 8.1), "L4": (300, 30.3), "RTX 4090": (1008, 82.6), "A100 80 GB": (2039, 19.5)}  # GB/s, TFLOPS
+MODES = {"exact": None, "fast": Effort.NO_CHANNELS, "fast, failing its check": Effort.ALL_CHANNELS}
 _SLOTS = 16  # instructions that a logarithm, exponential or division is taken to cost
 _START = "the history is full"
 _LIBCLC = "/usr/lib/clc/nvptx64--nvidiacl.bc"
 
 
-def one_block(height: int, width: int) -> None:
+def _layout(height: int, width: int, mode: str) -> Layout:
+    return Layout(replace(sample(height, width)[0], effort=MODES[mode]), False, program.BLOCK)
+
+
+def one_block(height: int, width: int, mode: str) -> None:
     """Runs under Oclgrind, without the engine's self-check, whose kernels would be counted too."""
     cl, device, (plan, pair) = devices.runtime(), devices.choose("opencl"), sample(height, width)
     built = cl.Program(cl.Context([device.handle]), program.source()).build(list(program.OPTIONS))
-    stream = OpenClStream(device, built, Layout(plan, False, program.BLOCK), 2**27)
+    stream = OpenClStream(device, built, _layout(height, width, mode), 2**27)
     stream.warm_up([FrameSet.of(pair)] * plan.history)
     stream._work.finish()
     print(_START, flush=True)
@@ -47,9 +54,9 @@ def _tally(count: int, what: str) -> dict[str, float]:
     )
 
 
-def counts(height: int, width: int) -> dict[str, Counter[str]]:
+def counts(height: int, width: int, mode: str) -> dict[str, Counter[str]]:
     """For each kernel, and for a pixel of one frame of 8-bit 4:2:0 at 30 a second; launches are for the frame."""
-    command = ["oclgrind", "--inst-counts", sys.executable, __file__, str(height), str(width)]
+    command = ["oclgrind", "--inst-counts", sys.executable, __file__, str(height), str(width), mode]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     if done.stderr:
         raise RuntimeError(done.stderr[:2000])
@@ -80,25 +87,29 @@ def allocation(architecture: str) -> dict[str, dict[str, int]]:
 
 
 def main() -> None:
-    totals, keys = counts(*SIZE), ("read", "written", "arithmetic", "special")
+    totals, keys = {mode: counts(*SIZE, mode) for mode in MODES}, ("read", "written", "arithmetic", "special")
     table(
-        ["for a pixel", "bytes read", "written", "arithmetic", "log, exp, division", "launches a frame"],
-        *([name, *(f"{each[key]:.0f}" for key in keys), f"{each['launches']:.1f}"] for name, each in totals.items()),
+        ["for a pixel", "kernel", "bytes read", "written", "arithmetic", "log, exp, division", "launches a frame"],
+        *(
+            [mode, name, *(f"{each[key]:.0f}" for key in keys), f"{each['launches']:.1f}"]
+            for mode in MODES
+            for name, each in totals[mode].items()
+        ),
     )
     used = {name: allocation(name) for name in ("sm_75", "sm_89")}
-    rows = (
-        [kernel, name, *each[kernel].values()] for kernel in totals if kernel != "all" for name, each in used.items()
-    )
+    rows = ([kernel, name, *each[kernel].values()] for kernel in program.KERNELS for name, each in used.items())
     table(["kernel", "for", "registers", "local bytes", "stack", "spills"], *rows)
-    full, each = Layout(sample(1080, 1920)[0], False, program.BLOCK), totals["all"]
-    pixels, launches = math.prod(full.sizes[0]), (2 * full.plan.bands + 3) / full.block
-    print(f"\nAt 1080p30: {full.device_bytes / 1e6:.0f} MB on the device, and {launches:.1f} launches a frame.")
-    moved, issued = pixels * (each["read"] + each["written"]), pixels * (each["arithmetic"] + _SLOTS * each["special"])
-    table(
-        ["1080p frames a second at most, calculated", "by bandwidth", "by arithmetic"],
-        *([name, f"{gb * 1e9 / moved:.0f}", f"{tflops * 0.5e12 / issued:.0f}"] for name, (gb, tflops) in CARDS.items()),
-    )
+    for mode in MODES:
+        full, each = _layout(1080, 1920, mode), totals[mode]["all"]
+        pixels = math.prod(full.sizes[0])
+        print(f"\nAt 1080p30, {mode}: {full.device_bytes / 1e6:.0f} MB on the device.")
+        moved = pixels * (each["read"] + each["written"])
+        issued = pixels * (each["arithmetic"] + _SLOTS * each["special"])
+        table(
+            ["1080p frames a second at most, calculated", "by bandwidth", "by arithmetic"],
+            *([card, f"{gb * 1e9 / moved:.0f}", f"{tf * 0.5e12 / issued:.0f}"] for card, (gb, tf) in CARDS.items()),
+        )
 
 
 if __name__ == "__main__":
-    one_block(*map(int, sys.argv[1:])) if sys.argv[1:] else main()
+    one_block(*map(int, sys.argv[1:3]), sys.argv[3]) if sys.argv[1:] else main()

@@ -51,7 +51,7 @@ def allowance(calibration: Calibration, is_image: bool) -> Allowance | None:
     steepest = pooling.jod_loss(np.array(knee), calibration) / knee
     error = _SHARE * TOLERANCE / steepest / (2 + EPSILON ** (1 / calibration.beta_t) / knee) ** growth
     if is_image:  # its Q is a multiple of its frame's
-        error /= max(calibration.image_int, calibration.image_int ** calibration.jod_exp, 1e-6)
+        error /= max(calibration.image_int, calibration.image_int**calibration.jod_exp, 1e-6)
     values = [error, growth], pooling.band_weights(calibration), [calibration.beta_sch, calibration.beta_tch]
     return Allowance(*(np.array(value, np.float32) for value in values))
 
@@ -80,7 +80,9 @@ class Check:
         self._features, self._effort = features[:, :-1], effort
         lower, self._upper = features[:, 0], features[:, -1]
         cells = np.tile(np.maximum(self._features, 0, dtype=float), (4, 1, 1))
-        cells[1:, :, 0] = np.maximum([self._upper * _ACHROMATIC, np.maximum(lower, self._upper), lower * _ACHROMATIC], 0)
+        cells[1:, :, 0] = np.maximum(
+            [self._upper * _ACHROMATIC, np.maximum(lower, self._upper), lower * _ACHROMATIC], 0
+        )
         cells[0, :, 0] = 0
         cells *= allowed.weights.repeat([cells.shape[2] - 1, 1], 0).T
         over_bands, over_channels = allowed.norms.astype(float)

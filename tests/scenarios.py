@@ -7,10 +7,12 @@ import numpy as np
 from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.coding import Coding
 from cvvdp_core.colour import COLOUR_SPACES
+from cvvdp_core.fast import LEAST_SIDE, Effort
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import PRESETS
 from cvvdp_core.resize import MODES
 from reference.cases import pictures
+from support import run_torch
 
 _SIDES = (4, 5, 6, 7, 8, 9, 12, 13, 14, 15, 16, 17, 27, 31, 32, 33, 47, 48, 65, 70, 97, 130)
 _SPACES = ("sRGB", "ProPhoto RGB", "BT.2020-PQ", "BT.2020-HLG", "BT.709-linear")
@@ -52,7 +54,7 @@ def _frame(random, coding, kind, scale):
     return tuple(planes)
 
 
-def scenario(seed, size=None, parameters=None, **viewing):
+def scenario(seed, size=None, parameters=None, fast=False, **viewing):
     """A Plan, and its pairs with the warm-up in front. `parameters` change the calibration."""
     random = np.random.default_rng(seed)
     height, width = size or (_pick(random, _SIDES), _pick(random, _SIDES))
@@ -71,15 +73,35 @@ def scenario(seed, size=None, parameters=None, **viewing):
     calibration = replace(calibration, **{name: np.array(value) for name, value in (parameters or {}).items()})
     test_size = (_pick(random, _SIDES), _pick(random, _SIDES)) if seed % 3 == 0 else (height, width)
     codings = _coding(random, *test_size), _coding(random, height, width)
-    plan = make_plan(
-        *codings, display, _pick(random, (None, 7, 12, 24, 30, 59.94)), calibration, resize=_pick(random, MODES)
-    )
+    fps = _pick(random, (None, 7, 12, 24, 30, 59.94))
+    plan = make_plan(*codings, display, fps, calibration, resize=_pick(random, MODES), fast=fast)
     kind, scale = (
         _pick(random, ("noise", "smooth", "smooth", "extreme", "sparks")),
         2e4 if display.transfer == "linear" else 1,
     )
     count = plan.history + (3 if plan.history else 1)
     return plan, [tuple(_frame(random, coding, kind, scale) for coding in codings) for _ in range(count)]
+
+
+def fast_scenario(seed, size=None, parameters=None):
+    """One that is large enough for the fast mode."""
+    sides = [side for side in _SIDES if side >= LEAST_SIDE]
+    return scenario(seed, size or np.random.default_rng(seed).choice(sides, 2).tolist(), parameters, fast=True)
+
+
+def assert_bounds(features, plan, pairs):
+    """What `Effort` promises of the features at the Plan's effort."""
+    true, lower, upper = run_torch(plan, pairs)[0], features[..., 0], features[..., -1]
+    assert_close(features[..., 1:-1], true[..., 1:])
+    margin = 2e-4 * true[..., 0] + 2e-5 * true.max() + 1e-7  # as in `assert_close`
+    assert (lower <= true[..., 0] + margin).all()
+    if plan.effort == Effort.ALL_CHANNELS:
+        assert_close(features[..., :-1], true)
+    else:
+        assert (upper >= true[..., 0] - margin).all()
+    if plan.effort != Effort.NO_CHANNELS:
+        achromatic_maskers = plan.masking._replace(cross=plan.masking.cross * np.float32([[1], [0], [0], [1]]))
+        assert_close(upper[::3], run_torch(replace(plan, masking=achromatic_maskers), pairs)[0][::3, :, 0], 1e-3)
 
 
 def assert_close(actual, expected, tolerance=2e-4):

@@ -177,6 +177,7 @@ private:
     };
 
     static constexpr int SHARED = 1 + CELL * (bounds_all ? 1 + AXES + CHANNELS : 5);  // vectors
+    INLINE float* shared_at(ptrdiff_t x, int place) const { return shared + x * SHARED + place * LANES; }
 
     NOINLINE void remember(int y, int test) const {
         const Source reference(area, sides[0], y), own(area, sides[1 + test], y);
@@ -202,7 +203,7 @@ private:
                 float* const to = maskers.input(y) + (c - 1) * PLAIN_ROW + x;
                 EACH(i, CELL) store(to + 2 * i * PLAIN_ROW, unmasked.as_factor(ref.gains[c][i]) * peak);
             }
-        if (shared) ref.each([&](Floats value, int place) INLINED { store(shared + x * SHARED + place * LANES, value); });
+        if (shared) ref.each([&](Floats value, int place) INLINED { store(shared_at(x, place), value); });
         return ref;
     }
 
@@ -217,7 +218,7 @@ private:
         for (ptrdiff_t x = columns.first; x < columns.end; x += LANES) {
             const Inside inside(area, y, x);
             Shared ref = leads ? lead(reference, y, x, inside) : Shared{};
-            if (!leads) ref.each([&](Floats& to, int place) INLINED { to = load(shared + x * SHARED + place * LANES); });
+            if (!leads) ref.each([&](Floats& to, int place) INLINED { to = load(shared_at(x, place)); });
             if (!bounds_all && !kept.contains(int(x))) continue;
             const Rows quotient = ref.luminance / max(own.luminance(x * CHANNELS), floor);
             const Detail detail = own.detail(x, inside, ref.detail);

@@ -183,7 +183,9 @@ private:
         return band;
     }
 
-    void score_tile(const Frame& frame, int number, int index) const { run_kernel(band_of(frame, number, index), index); }
+    void score_tile(const Frame& frame, int number, int index) const {
+        run_kernel(band_of(frame, number, index), index);
+    }
 
     // Scores the bands from `first` on, and gathers the results. Rows are summed in order, whoever scored them.
     void finish(const Frame& frame, int first) const {

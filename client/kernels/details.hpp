@@ -1,5 +1,5 @@
-// The history from which the fast mode bounds band 0. A frame's detail is its light less the expansion of its reduction.
-// The history holds the reference's detail, and each test's less the reference's, in one or two small forms:
+// The history from which the fast mode bounds band 0. A frame's detail is its light less the expansion of its
+// reduction. The history holds the reference's detail, and each test's less the reference's, in one or two small forms:
 //   peaks   for each cell of pixels and each bounded channel, the largest magnitude
 //   halves  for each pixel of a test's achromatic axis, the upper half of the float; only if that axis is bounded
 #pragma once

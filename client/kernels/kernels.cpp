@@ -16,11 +16,16 @@
 // Python pools those sums into features and a JOD. The coarsest level goes to `score_base_band`, which has no masking.
 // A test runs the same code alone and among others, so its result is the same to the last bit.
 //
+// The fast mode changes band 0 alone (`score_fast`). reduced_first.hpp reduces the light before the temporal filters.
+// The channels that the effort compares go on as above. bounds.hpp bounds the others, from the small history in
+// details.hpp, and chromatic_maskers.hpp bounds how much they would have masked.
+//
 // Memory layout. A vector is LANES neighbouring pixels of one channel. Rows come from an Arena (memory.hpp).
 //   plain row   [x] of one channel, for steps that read to the left and right; channels lie PLAIN_ROW apart
 //   packed row  [vector][channel][lane], so that four channels make one stream; rows lie PACKED_ROW apart
 //   level       [y] packed rows of `padded_width`: a whole Gaussian level of one side. Level 0 is never stored whole.
-//   history     for each row of a tile of band 0, one side's DKL in the last `filter_length - 1` frames
+//   history     for each row of a tile of band 0, one side's DKL in the last `filter_length - 1` frames; in the fast
+//               mode, see `FastHistory`
 //
 // Ownership. Python (`engines/native.py`) owns the threads, the frames and the results. binding.cpp checks them, and
 // has a copy of each Plan (plan_reader.hpp). clip.hpp owns the tiling, the history and the levels, and makes the tasks
@@ -65,7 +70,8 @@ void score_exactly(const Area& area, Arena& arena) {
     Several<Decomposition> sides;
     for (int i = 0; i <= band.test_count; ++i) {
         const Side& side = side_of(band, i);
-        sides.add(area, side, band.index ? nullptr : &finest.add(area.plan, side, band.position, area.tile, arena), arena);
+        FinestLevel* const level = band.index ? nullptr : &finest.add(area.plan, side, band.position, area.tile, arena);
+        sides.add(area, side, level, arena);
     }
     if (!band.repeats) return score_rows(area, sides, TURN, nullptr, arena, [](int) {});
     for (FinestLevel& level : finest)

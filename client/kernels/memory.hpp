@@ -86,7 +86,7 @@ struct Prefetcher {
     static constexpr int LINES = DISPLAY + CONTRAST + BLUR * CHANNELS / 3 + POWER * 2 * CHANNELS / 4 + POOLING;
     uintptr_t at = reinterpret_cast<uintptr_t>(this), step = 0;  // Until it is aimed, it stays on a line that is there.
 
-    // Starts on `bytes` of data, to be fetched in the course of one row of `width` pixels, with `lines` for each vector.
+    // Starts on `bytes` of data, to be fetched during one row of `width` pixels, with `lines` for each vector.
     void aim(const void* first, size_t bytes, int width, int lines = LINES) {
         at = reinterpret_cast<uintptr_t>(first);
         step = least(int(bytes * 8 / (lines * width)) + 1, 64);

@@ -1,6 +1,6 @@
 // One side of band 0 in the fast mode, in the place of `Decomposition`. The temporal filters and the pyramid are both
-// linear, so the light is reduced first, and level 1 is filtered at a quarter of the size. Level 0 is then filtered only
-// for the channels that are compared in band 0. See "The fast mode" in docs/metric.md.
+// linear, so the light is reduced first, and level 1 is filtered at a quarter of the size. Level 0 is then filtered
+// only for the channels that are compared in band 0. See "The fast mode" in docs/metric.md.
 #pragma once
 
 #include "contrast.hpp"
@@ -31,8 +31,8 @@ public:
     ReducedFirst(const Area& area, const Side& side, Arena& arena)
         : area(area), side(side), light(area.plan, side, area.tile, arena),
           coarse(area.plan, area.band.position, (area.height + 1) / 2, (area.width + 1) / 2, side.history, arena),
-          fine(area.plan, area.band.position, area.height, area.width, side.history + History(area.plan, area.tile).fine,
-               arena),
+          fine(area.plan, area.band.position, area.height, area.width,
+               side.history + History(area.plan, area.tile).fine, arena),
           dkl(arena.rows(LIGHT_ROWS * AXES)), level(arena.rows(CHANNELS)), expanded(arena.rows(RING * CHANNELS)),
           expanded_light(arena.rows(RING * AXES)) {}
 
@@ -89,7 +89,7 @@ private:
         reduce_light(taps, in, area.width, area.band.height % 2, area.work, reduced, ahead);
         expand_across<AXES, BOUNDED_AXES>(taps, reduced, width, expanded_light_at(j));
         if (area.band.repeats) return coarse.remember(j, reduced, area.band.repeats);
-        coarse.filter(j, reduced, filtered, ahead, 1);  // Few loops run before the next row, so each must fetch all it can.
+        coarse.filter(j, reduced, filtered, ahead, 1);  // Few loops run before the next row; each fetches all it can.
         expand_across<CHANNELS, EXPANDED>(taps, filtered, width, expanded_at(j));
         store_coarser(area, side, j, filtered);
     }

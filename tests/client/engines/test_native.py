@@ -161,7 +161,7 @@ def test_binding_checks_every_array():
     sides = [-(-40 >> band) for band in range(plan.bands + 1)]
     traces = [np.empty((side, _native.TRACED, side), np.float32) for side in sides]
     calls = [
-        (lambda *a: clip.remember([(0, a, 0, 1)]), ref),
+        (lambda *a: clip.remember(0, [(0, a)], 1), ref),
         (
             lambda *a: clip.score(0, [(0, a[:3]), (1, a[3:6])], a[6], a[7:8], a[8:]),
             [*ref, *test, energy, heat, *traces],
@@ -183,8 +183,8 @@ def test_binding_checks_every_array():
         lambda: clip.score(0, frames, energy, [heat, heat], []),
         lambda: clip.score(0, frames, energy, [read_only], []),
         lambda: clip.score(0, frames, energy, [], traces[:-1]),
-        lambda: clip.remember([(0, ref, 0, plan.history + 1)]),
-        lambda: clip.remember([(2, test, 0, 1)]),
+        lambda: clip.remember(0, [(0, ref)], plan.history + 1),
+        lambda: clip.remember(0, [(0, ref), (2, test)], 1),
     ):
         with pytest.raises((ValueError, TypeError)):
             call()
@@ -197,7 +197,7 @@ def test_tasks_keep_their_arrays_and_end_before_they_are_freed():
         _, expected = run_engine(engine, plan, pairs, heat=True)
     clip, heat = new_clip([kernel_inputs(plan)]), np.zeros((90, 140), np.float32)
     moments = [[(side, tuple(map(np.array, frame))) for side, frame in enumerate(pair[::-1])] for pair in pairs]
-    pending = [clip.remember([(*entry, at, 1) for entry in frames]) for at, frames in enumerate(moments[:-1])]
+    pending = [clip.remember(at, frames, 1) for at, frames in enumerate(moments[:-1])]
     pending.append(clip.score(plan.history, moments[-1], np.empty((1, plan.bands + 1, 4)), [heat], []))
     del clip, moments
     assert not heat.any()

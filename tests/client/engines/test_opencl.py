@@ -17,10 +17,11 @@ from cvvdp_client.engines.opencl import devices, program
 from cvvdp_client.engines.opencl.engine import OpenClEngine
 from cvvdp_client.engines.opencl.layout import Layout
 from cvvdp_core.coding import Coding
+from cvvdp_core.fast import Effort
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import PRESETS
 from reference.cases import CASES, sources
-from scenarios import EXPONENTS, assert_close, scenario
+from scenarios import EXPONENTS, assert_bounds, assert_close, scenario
 from support import PINS, run_engine, run_torch, run_torch_stage, stage_inputs
 
 
@@ -70,7 +71,7 @@ def test_blocks_and_split_buffers_change_no_bit(engine, monkeypatch):
     for block in (1, 2, 3):
         monkeypatch.setattr(engine, "largest_buffer", Layout(plan, True, block).level_bytes(0))
         assert engine.layout(plan, True).block == block
-        assert block > 1 or len(engine.open([plan], 0, True, print)._parts) > 1
+        assert block > 1 or len(engine.open([plan], 0, True, print)._history[0, 0]) > 1
         np.testing.assert_equal(run_engine(engine, plan, pairs, heat=True), expected)
 
 
@@ -142,8 +143,8 @@ layout._STRIP_ROWS = 4
 cl, device, outputs = devices.runtime(), devices.choose("opencl"), []
 built = cl.Program(cl.Context([device.handle]), sys.argv[1]).build(list(program.OPTIONS))
 for plan, pairs in pickle.load(sys.stdin.buffer):
-    shape = layout.Layout(plan, True, 2)
-    stream = OpenClStream(device, built, shape, 3 * shape.history_row_bytes or 2**27)
+    shape = layout.Layout(plan, not plan.effort, 2)
+    stream = OpenClStream(device, built, shape, 3 * shape.history_row_bytes(0) or 2**27)
     sets = list(map(FrameSet.of, pairs))
     stream.warm_up(sets[: plan.history])
     outputs.append(joined([each[0] for _, each in drive(stream, sets[plan.history :])]))
@@ -183,6 +184,17 @@ def test_no_race_stray_access_or_uninitialised_read(kernel_tools):
             assert_close(actual, expected, 1e-3)
 
 
+def test_nor_any_in_the_fast_mode(kernel_tools):
+    video = small_clip(Coding(16, 17, 8, "bt709", False, (2, 2)), Coding(16, 17), 8, "standard_4k")
+    wide, small = (small_clip(*[Coding(17, width, 8)] * 2, None, "standard_fhd") for width in (123, 16))
+    efforts = (video, Effort.NO_CHANNELS), (wide, Effort.NO_CHANNELS), (small, Effort.ALL_CHANNELS)
+    clips = [(replace(plan, effort=effort), pairs) for (plan, pairs), effort in efforts]
+    outputs, complaints = under_oclgrind(program.source(), clips)
+    assert not complaints, complaints[:3000]
+    for output, clip in zip(outputs, clips, strict=True):
+        assert_bounds(output.features, *clip)
+
+
 def test_oclgrind_would_see_a_missing_barrier(kernel_tools):
     broken = program.source().replace(
         "*line = blurred[0];\n        barrier(CLK_LOCAL_MEM_FENCE);", "*line = blurred[0];"
@@ -191,12 +203,15 @@ def test_oclgrind_would_see_a_missing_barrier(kernel_tools):
 
 
 def test_traffic_and_launches(kernel_tools):
-    total = counting.counts(32, 116)["all"]  # so small a frame spends more on its margins than any real one
-    assert 100 < total["read"] + total["written"] <= 400 and total["launches"] <= 30
+    total = counting.counts(32, 116, "exact")["all"]  # so small a frame spends more on its margins than any real one
+    assert 100 < total["read"] + total["written"] <= 300 and total["launches"] <= 30
 
 
-@pytest.mark.parametrize(("bits", "heat"), [(8, False), (10, True)])
-def test_device_memory_at_1080p30(engine, monkeypatch, bits, heat):
+@pytest.mark.parametrize(
+    ("bits", "heat", "effort"),
+    [(8, False, None), (10, True, None), (8, False, Effort.NO_CHANNELS), (8, False, Effort.ALL_CHANNELS)],
+)
+def test_device_memory_at_1080p30(engine, monkeypatch, bits, heat, effort):
     cl, sizes = devices.runtime(), []
     buffer = cl.Buffer
 
@@ -207,7 +222,7 @@ def test_device_memory_at_1080p30(engine, monkeypatch, bits, heat):
 
     monkeypatch.setattr(cl, "Buffer", noted)
     coding = Coding(1080, 1920, bits, "bt709", False, (2, 2))
-    plan = make_plan(coding, coding, PRESETS["standard_4k"], 30)
+    plan = replace(make_plan(coding, coding, PRESETS["standard_4k"], 30), effort=effort)
     engine.open([plan], 0, heat, print).close()
     assert engine.layout(plan, heat).block == program.BLOCK
     assert sum(sizes) == pytest.approx(engine.layout(plan, heat).device_bytes, rel=1e-3) and sum(sizes) <= 1.2e9

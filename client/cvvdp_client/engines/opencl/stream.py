@@ -219,6 +219,8 @@ class OpenClStream(BlockStream):
         values = np.empty(offsets[-1] + layout.heat * count * math.prod(layout.sizes[0]), np.float32)
         self._cl.enqueue_copy(self._down, values, results)
         *sums, heat = np.split(values, offsets[1:])
-        totals = np.array([each.reshape(layout.block, len(each) // layout.block // 4, 4)[:count].sum(1, float) for each in sums]).T
+        totals = np.array(
+            [each.reshape(layout.block, len(each) // layout.block // 4, 4)[:count].sum(1, float) for each in sums]
+        ).T
         features = pooling.spow(totals / feature_pixels(layout.plan), 0.5).astype(np.float32)
         return Output(features, heat.reshape(count, *layout.sizes[0]) if layout.heat else None)

@@ -1,6 +1,8 @@
 // From a level to its visual difference D, pooled. See `steps/contrast.py`, `sensitivity.py`, `masking.py` and
 // `pooling.py`.
 
+#define ACHROMATIC (float4)(1.0f, 0.0f, 0.0f, 1.0f)
+
 typedef struct {
     float4 pyramid;
     float4 q, k[4];  // k[i] holds the weights from masker i to each channel
@@ -77,7 +79,7 @@ IN_GROUPS void score_band(const Band b, __global const float4* tables, __global 
     barrier(CLK_LOCAL_MEM_FENCE);
     Both above = EXPANDED(held - 1), centre = EXPANDED(held), below = EXPANDED(held + 1);
     float4 blurred[2 * BLUR_RADIUS + 1], differences[BLUR_RADIUS + 1], total = 0.0f;  // by row, the oldest first
-    float2 upper = 0.0f;
+    float4 upper = 0.0f;
     EACH(k, 2 * BLUR_RADIUS + 1) blurred[k] = 0.0f;
     EACH(k, BLUR_RADIUS + 1) differences[k] = 0.0f;
 
@@ -118,12 +120,12 @@ IN_GROUPS void score_band(const Band b, __global const float4* tables, __global 
             const float4 m = spow(masker * b.gain, b.q, b.epsilon), n = spow(differences[0], b.p, b.epsilon);
             const float4 d = masked(b, m, n);
             total += energy(b, d);
-            if (upper_sums) upper += energy(b, masked(b, (float4)(m.x, 0.0f, 0.0f, m.w), n)).xw;
+            if (upper_sums) upper += energy(b, masked(b, m * ACHROMATIC, n * ACHROMATIC));
             if (heat_map) results[heat_map + place(size, frame, row - BLUR_RADIUS, x)] = heat(b, d);
         }
     }
     store_sum(results, sums, frame, group_sum(total, lines[0]));
-    if (upper_sums) store_sum(results, upper_sums, frame, group_sum((float4)(upper.x, 0.0f, 0.0f, upper.y), lines[0]));
+    if (upper_sums) store_sum(results, upper_sums, frame, group_sum(upper, lines[0]));
 #undef FETCH
 #undef EXPANDED
 }

@@ -120,7 +120,9 @@ INLINE float4 light_of(const Decoding d, const Emission e, __global const uchar*
     return emitted_dkl(e, decode(d, frame, resize, size, y, x), d.ceiling);
 }
 
-INLINE ulong frame_bytes(const Decoding d) { return (place(d.size, 1, 0, 0) + place(d.chroma_size, 2, 0, 0)) * d.depth; }
+INLINE ulong frame_bytes(const Decoding d) {
+    return (place(d.size, 1, 0, 0) + place(d.chroma_size, 2, 0, 0)) * d.depth;
+}
 
 // The group copies tap k to `padded[BLOCK + k]`, with zeros on both sides, so that any frame has a tap in any output.
 #define PADDED_TAPS (MOST_TAPS + 2 * BLOCK)
