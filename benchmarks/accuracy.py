@@ -3,6 +3,7 @@
 import json
 import sys
 from contextlib import chdir, closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ def main() -> int:
     parser = flags.Parser("accuracy.py", __doc__ or "")
     parser.add_argument("folder", type=Path, help="holds cases.json")
     parser.add_argument("groups", nargs="*", default=["parity", "inputs", "footage"], help="or single cases")
+    parser.add_argument("--fast", action="store_true")
     flags.add_engine(parser)
     args = parser.read(sys.argv[1:])
     errors = {}
@@ -29,9 +31,10 @@ def main() -> int:
             if {case["group"], case["name"]} & set(args.groups) and "jod" in case:
                 reader = flags.Parser("case", "")
                 flags.add_scoring(reader)
-                result = session.run(Run(case["test"]), case["ref"], flags.read_options(reader.read(case["args"])))
+                options = replace(flags.read_options(reader.read(case["args"])), fast=args.fast)
+                result = session.run(Run(case["test"]), case["ref"], options)
                 errors[case["name"]] = abs(result.jod - case["jod"])
-        session.run(Run("test.png", [raw := HeatmapArrays("raw")]), "ref.png", Options())
+        session.run(Run("test.png", [raw := HeatmapArrays("raw")]), "ref.png", Options(fast=args.fast))
         heat = raw.maps[0] - np.load("png-heatmap-raw.npy").squeeze()
         table = json.loads(Path("../spec/csf_table.json").read_text())
     worst = {
@@ -41,7 +44,7 @@ def main() -> int:
     }
     figures = ", ".join(f"{name} {value:.1e}" for name, value in worst.items())
     name = max(errors, key=errors.__getitem__)
-    print(f"{result.engine} on {result.device}, {len(errors)} cases, worst {name}: {figures}")
+    print(f"{result.engine} on {result.device}{', fast' * args.fast}, {len(errors)} cases, worst {name}: {figures}")
     return int(any(worst[name] > limit for name, limit in TOLERANCES.items()))
 
 

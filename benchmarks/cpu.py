@@ -12,6 +12,7 @@ import numpy as np
 from PIL import Image
 
 from cvvdp_client import Scorer
+from cvvdp_client.engines.speed import processor
 from measure import CLIENT, DISPLAY, ffmpeg, interleaved, table
 
 _SCORE = [*CLIENT, "score", "-q", "--engine", "native"]
@@ -21,20 +22,48 @@ _X264 = ("-c:v", "libx264", "-preset", "veryfast", "-crf")
 def vmaf(args: argparse.Namespace, folder: Path) -> None:
     """Both on two threads and two cores."""
     theirs = [sys.executable, Path(__file__).with_name("libvmaf.py"), args.test, args.ref, 2, folder / "vmaf.json"]
-    ours = [*_SCORE, args.test, args.ref, *DISPLAY, "--threads", 2]
-    costs = interleaved({"libvmaf, in PyAV": (theirs, 2), "native": (ours, 2)}, 2 * args.repeats + 1)
+    commands = {"libvmaf, in PyAV": theirs} | {
+        " ".join([display, *mode]): [*_SCORE, args.test, args.ref, "--display", display, *mode, "--threads", 2]
+        for display in ("standard_4k", "standard_fhd")
+        for mode in ([], ["--fast"])
+    }
+    costs = interleaved({name: (command, 2) for name, command in commands.items()}, 2 * args.repeats + 1)
     base = next(iter(costs.values())).seconds
     rows = (
         [name, c.output, f"{c.seconds:.1f}", f"{c.seconds / base:.2f}", f"{c.megabytes:.0f}"]
         for name, c in costs.items()
     )
-    table(["two threads", "score", "seconds", "ratio", "peak MB"], *rows)
+    table([f"two threads of {processor()}", "score", "seconds", "ratio", "peak MB"], *rows)
+
+
+def _rungs(args: argparse.Namespace, folder: Path) -> list[object]:
+    """The words for six encodes of the reference."""
+    return ["-t", *(ffmpeg(args.ref, folder / f"{n}.mp4", *_X264, str(n)) for n in range(20, 44, 4)), "-r", args.ref]
+
+
+def fast(args: argparse.Namespace, folder: Path) -> None:
+    """--fast against the exact mode. The 4K60 pair is the first two seconds, enlarged and played faster."""
+    pair, enlarged = [args.test, args.ref], ("-s", "3840x2160", "-frames", "120", *_X264, "20")
+    large = [ffmpeg(path, folder / f"4k{i}.mp4", *enlarged, before=("-r", "60")) for i, path in enumerate(pair)]
+    cases: dict[str, list[object]] = {
+        "standard_4k": pair,
+        "standard_fhd": [*pair, *DISPLAY],
+        "15 pixels a degree, where the check always fails": [*pair, *DISPLAY, "--pix-per-deg", 15],
+        "six rungs, standard_4k": _rungs(args, folder),
+        "4K60, standard_4k": [*large],
+    }
+    rows = []
+    for name, words in cases.items():
+        commands = {"exact": ([*_SCORE, *words], None), "fast": ([*_SCORE, *words, "--fast"], None)}
+        exact, quick = interleaved(commands, 2 * args.repeats + 1).values()
+        times = f"{exact.seconds:.1f}", f"{quick.seconds / exact.seconds:.2f}"
+        rows.append([name, *times, f"{exact.megabytes:.0f}", f"{quick.megabytes / exact.megabytes:.2f}"])
+    table([processor(), "exact, seconds", "fast, ratio", "exact, peak MB", "fast, ratio"], *rows)
 
 
 def ladder(args: argparse.Namespace, folder: Path) -> None:
     """Six encodes of the reference. With next to no --memory, they are scored one at a time."""
-    rungs = [ffmpeg(args.ref, folder / f"{crf}.mp4", *_X264, str(crf)) for crf in range(20, 44, 4)]
-    words = ["-t", *rungs, "-r", args.ref, *DISPLAY]
+    words = [*_rungs(args, folder), *DISPLAY]
     ways = {"one at a time": ["--memory", 0.001], "together": [], "together, in --memory 1.2": ["--memory", 1.2]}
     costs = interleaved({name: ([*_SCORE, *words, *more], None) for name, more in ways.items()}, args.repeats + 1)
     alone = costs["one at a time"]

@@ -5,7 +5,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,7 +38,7 @@ def median(costs: Sequence[Cost]) -> Cost:
     return Cost(statistics.median(seconds), max(megabytes), outputs[0], statistics.median(cpu_seconds))
 
 
-def interleaved(commands: dict[str, tuple[Sequence[object], int | None]], repeats: int) -> dict[str, Cost]:
+def interleaved(commands: Mapping[str, tuple[Sequence[object], int | None]], repeats: int) -> dict[str, Cost]:
     """Each command in turn, several times over, so that a slow spell of the machine falls on all alike."""
     rounds = [{name: once(*command) for name, command in commands.items()} for _ in range(repeats)]
     return {name: median([each[name] for each in rounds]) for name in commands}

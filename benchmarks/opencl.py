@@ -112,4 +112,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    one_block(*map(int, sys.argv[1:3]), sys.argv[3]) if sys.argv[1:] else main()
+    one_block(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]) if sys.argv[1:] else main()

@@ -160,6 +160,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace, Path], None]] = {
     "engines": engines,
     "served": served,
     "vmaf": cpu.vmaf,
+    "fast": cpu.fast,
     "ladder": cpu.ladder,
     "seeking": cpu.seeking,
     "urls": streams.urls,

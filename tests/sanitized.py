@@ -13,14 +13,5 @@ if __name__ == "__main__":
     cvvdp_client._native = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(cvvdp_client._native)
     assert "wide" in cvvdp_client._native.instruction_sets(), "this is not the sanitized build"
-    sys.exit(
-        pytest.main(
-            [
-                "-q",
-                "--capture=sys",
-                "-p",
-                "no:cacheprovider",
-                str(Path(__file__).parent / "client" / "engines" / "test_native.py"),
-            ]
-        )
-    )
+    files = [str(Path(__file__).parent / "client" / "engines" / name) for name in ("test_native.py", "test_fast.py")]
+    sys.exit(pytest.main(["-q", "--capture=sys", "-p", "no:cacheprovider", "-k", "not (opencl or attack)", *files]))

@@ -93,7 +93,7 @@ def json_keys(batch, cli):
 def model(name):
     text = (ROOT / MODELS[name] / "config.pbtxt").read_text()
     config = text_format.Parse(text, model_config_pb2.ModelConfig())
-    return {
+    return {"optional": {tensor.name for tensor in config.input if tensor.optional}} | {
         kind: {tensor.name: [tensor.data_type, *tensor.dims] for tensor in getattr(config, kind)}
         for kind in ("input", "output")
     }
@@ -135,7 +135,8 @@ def test_the_served_models(name):
     now, releases = model(name), [release[name] for release in RELEASES.values() if name in release]
     assert releases
     for released in releases:
-        assert now["input"] == released["input"] and released["output"].items() <= now["output"].items()
+        assert all(released[kind].items() <= now[kind].items() for kind in ("input", "output"))
+        assert now["input"].keys() - released["input"].keys() <= now["optional"]
 
 
 def test_a_pickled_result():

@@ -1,6 +1,6 @@
 // Upper bounds on the energies of the channels that band 0 does not compare. "The fast mode" in docs/metric.md derives
-// them. With d the filtered detail of the difference, e that of the reference, and r = L_ref / L_test:
-//   |T - R| <= S / L_ref * (|d| * r + |e| * |r - 1|)
+// them. With u the filtered detail of the difference, v that of the reference, and r = L_ref / L_test:
+//   |T - R| <= S / L_ref * (|u| * r + |v| * |r - 1|)
 #pragma once
 
 #include "chromatic_maskers.hpp"
@@ -225,9 +225,9 @@ private:
             const FilteredDetail filtered = of_tests.filter(own.history, y, x, detail.peaks, detail.axes[0]);
             const Rows ratio = inside.abs(quotient), gap = inside.abs(quotient - 1.0f);
             EACH_OF(c, BOUNDED) {
-                Rows d = Rows{} + Peaks<BOUNDED>::spread(filtered.peaks, c);
-                if (has(ACHROMATIC, c)) d = d + inside.abs(c ? filtered.transient : filtered.sustained);
-                const Rows difference = d * ratio + gap * Peaks<BOUNDED>::spread(ref.detail.peaks, c);
+                Rows u = Rows{} + Peaks<BOUNDED>::spread(filtered.peaks, c);
+                if (has(ACHROMATIC, c)) u = u + inside.abs(c ? filtered.transient : filtered.sustained);
+                const Rows difference = u * ratio + gap * Peaks<BOUNDED>::spread(ref.detail.peaks, c);
                 EACH(i, CELL) {
                     const Floats share = unmasked.share(ref.gains[c][i], difference[i]);
                     sums[c] += share * (share + twice_epsilon);

@@ -19,7 +19,7 @@ from cvvdp_client.cluster import open_session
 from cvvdp_client.errors import InputError, flag
 from cvvdp_client.options import Options
 from cvvdp_client.reports import reference, text
-from cvvdp_client.reports.diagnosis import diagnosis, extent, shot_text, worst_shots
+from cvvdp_client.reports.diagnosis import diagnosis, extent, omissions, shot_text, worst_shots
 from cvvdp_client.reports.frames import LiveRows
 from cvvdp_client.result import Result
 from cvvdp_client.scoring.chunks import Cache
@@ -118,6 +118,7 @@ def _print(result: Result, args: argparse.Namespace) -> None:
             f"test:      {result.test}",
             f"reference: {result.ref}",
             f"scored:    {result.width}x{result.height}, {length}; {result.engine} engine on {result.device}",
+            *([f"left out:  {omissions(result)}"] if result.fast else []),
             f'report as: "{result.report_line}"',
             diagnosis(result),
             *[f"The worst of {len(result.shots)} shots:"] * bool(shots),

@@ -55,7 +55,7 @@ class NativeStream:
             raise ValueError(f"a warm-up must come first, and have {self._history} frames")
         position = self._first
         # Padding repeats frames, which need converting only once.
-        for _, run in groupby(map(_sides, frames), key=lambda sides: [id(frame) for _, frame in sides]):
+        for _, run in groupby(map(_sides, frames), key=lambda sides: [id(side[1]) for side in sides]):
             same = list(run)
             self._started(self._clip.remember(position, same[0], len(same)))
             position += len(same)
@@ -126,6 +126,10 @@ class NativeEngine:
     def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> Stream:
         if fast.is_unsettled(plans[0]):
             return fast.FastStream(self, list(Effort), plans, first, heat, warn)
+        return self.stream(plans, first, heat)
+
+    def stream(self, plans: Sequence[Plan], first: int, heat: bool) -> NativeStream:
+        """For Plans that are exact, or have their effort."""
         check_memory(self, plans[0], len(plans))
         inputs, tile = [kernel_inputs(plan, first) for plan in plans], self._tile or _tile_size(plans[0], self._threads)
         return NativeStream(

@@ -24,9 +24,10 @@ METHOD = (
 
 
 def processor() -> str:
-    with suppress(OSError):
-        if match := re.search(r"^model name\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE):
-            return match[1]
+    """A virtual machine may name only the maker, so the family and the model follow."""
+    with suppress(OSError, KeyError):
+        facts = dict(re.findall(r"^(.+?)\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE))
+        return f"{facts['model name']}, family {facts['cpu family']}, model {facts['model']}"
     return platform.processor() or "unknown processor"
 
 

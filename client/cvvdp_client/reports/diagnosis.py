@@ -22,6 +22,19 @@ def diagnosis(result: Result) -> str:
     return f"{line}; the {worst} frame is {frame}, at {timestamp(frame / result.fps)}."
 
 
+def omissions(result: Result) -> str:
+    """What the fast mode has left out. That is always of the finest band."""
+    channels: dict[int, list[str]] = {}
+    for each in result.left_out_counts():
+        channels.setdefault(each["frames"], []).append(each["channel"])
+    parts = (
+        ("all channels" if len(names) == len(result.features) else " and ".join(names))
+        + f" in {frames} of {result.frames} frames" * bool(result.fps)
+        for frames, names in channels.items()
+    )
+    return f"of the finest band, {'; '.join(parts)}" if channels else "nothing"
+
+
 def extent(result: Result, unit: str) -> str:
     """Of a video: what was scored of it."""
     windows = f" in {result.estimate.windows} windows" if result.estimate else ""

@@ -17,6 +17,7 @@ def features_json(result: Result) -> str:
         "width": result.width,
         "height": result.height,
         "N_frames": result.frames,
+        **({"left_out": result.left_out_counts()} if result.fast else {}),
     }
     series = {f"t{c}_b{b}": [result.features[c, :, b].tolist()] for c in range(channels) for b in range(bands)}
     return json.dumps(head | series, indent=1) + "\n"

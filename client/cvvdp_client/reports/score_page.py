@@ -5,7 +5,7 @@ from statistics import NormalDist
 from PIL import Image
 
 from cvvdp_client.reports import charts, markup
-from cvvdp_client.reports.diagnosis import diagnosis, extent, shot_text, worst_shots
+from cvvdp_client.reports.diagnosis import diagnosis, extent, omissions, shot_text, worst_shots
 from cvvdp_client.reports.text import timestamp
 from cvvdp_client.result import Result
 from cvvdp_client.scoring.breakdown import filter_delay
@@ -100,6 +100,7 @@ def score_page(result: Result, worst: WorstFrames) -> str:
         f"<h1>{score}</h1><p>{_meaning(result.jod)}</p><p>{markup.escape(diagnosis(result))}</p>",
         markup.facts(
             {"Test": result.test, "Reference": result.ref, "Content": f"{result.width}×{result.height}, {length}"}
+            | ({"Left out": omissions(result)} if result.fast else {})
             | {METRICS[name].label: f"{value:.4f} {METRICS[name].unit}" for name, value in result.metrics.items()}
         ),
         markup.bullets(result.warnings, "warnings"),

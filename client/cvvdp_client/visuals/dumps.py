@@ -36,7 +36,7 @@ class Tracer:
 
         engine, plan = stack.enter_context(closing(NativeEngine(1))), replace(plan, fast=None)
         check_memory(engine, plan, extra=_TRACE_BYTES * plan.height * plan.width)
-        self._stream = stack.enter_context(closing(engine.open([plan], first, False, print)))
+        self._stream = stack.enter_context(closing(engine.stream([plan], first, False)))
         self._traces = [np.empty((height, _native.TRACED, width), np.float32) for height, width in self._stream.sizes]
 
     def warm_up(self, pairs: list[Pair]) -> None:

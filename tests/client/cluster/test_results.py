@@ -56,6 +56,7 @@ def outcome(scorer, *pair, **options):
         {"temp_resample": 60, "ref_filter": "fps=20"},
         {"test_filter": "tmix", "full_screen_resize": "area", "display": SMALL},
         {"sample": 30},
+        {"fast": True, "display": "standard_fhd"},
     ],
     ids=str,
 )

@@ -1,5 +1,6 @@
 """The fast mode on the engines that have it: its bounds and its scores against the torch core, and its efforts."""
 
+import os
 from contextlib import closing
 from dataclasses import replace
 from itertools import groupby
@@ -73,7 +74,7 @@ def strongest(engine, attack, channel):
     return 2**low
 
 
-@pytest.mark.parametrize("seed", range(2 * len(KINDS)))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("CVVDP_FAST_SEEDS", 2 * len(KINDS)))))
 def test_no_attack_moves_the_score(seed, native, opencl):
     """Each is made as strong as the check lets through, which is where it does the most harm."""
     attack, engines = Attack(seed), [native._session.engine, opencl._session.engine]

@@ -161,7 +161,7 @@ def test_binding_checks_every_array():
     sides = [-(-40 >> band) for band in range(plan.bands + 1)]
     traces = [np.empty((side, _native.TRACED, side), np.float32) for side in sides]
     calls = [
-        (lambda *a: clip.remember(0, [(0, a)], 1), ref),
+        (lambda *a: clip.remember(0, [(0, a[:3]), (1, a[3:])], 1), [*ref, *test]),
         (
             lambda *a: clip.score(0, [(0, a[:3]), (1, a[3:6])], a[6], a[7:8], a[8:]),
             [*ref, *test, energy, heat, *traces],
@@ -183,7 +183,7 @@ def test_binding_checks_every_array():
         lambda: clip.score(0, frames, energy, [heat, heat], []),
         lambda: clip.score(0, frames, energy, [read_only], []),
         lambda: clip.score(0, frames, energy, [], traces[:-1]),
-        lambda: clip.remember(0, [(0, ref)], plan.history + 1),
+        lambda: clip.remember(0, frames, plan.history + 1),
         lambda: clip.remember(0, [(0, ref), (2, test)], 1),
     ):
         with pytest.raises((ValueError, TypeError)):

@@ -11,6 +11,9 @@ from cvvdp_client.engines import graph_inputs
 from cvvdp_client.engines.choice import SERVER_DEVICE
 from cvvdp_client.engines.triton.connection import Refusal
 from cvvdp_client.engines.triton.sequence import Sequence
+from cvvdp_core import contract
+from cvvdp_core.calibration import DEFAULT
+from cvvdp_core.fast import allowance
 from cvvdp_export import repository
 from reference.cases import pictures
 from scenarios import assert_close, scenario
@@ -69,6 +72,7 @@ def test_what_the_kernels_could_not_survive_is_refused(server):
     good = first_block(1, (40, 40))
     ref_samples = "ref_floats" if good["ref_depth"] == 4 else "ref_bytes"
     later = good | graph_inputs.time_inputs(1)
+    fast = dict(zip(contract.FAST, allowance(DEFAULT, False), strict=True))
     wrong = {
         "ref row index out of range": [good | {"ref_row_index": good["ref_row_index"] + 1}],
         "test column index out of range": [good | {"test_column_index": good["test_column_index"] - 1}],
@@ -82,6 +86,9 @@ def test_what_the_kernels_could_not_survive_is_refused(server):
         "repeats out of range": [good | {"repeats": np.array([2])}],
         "the input span is missing": [{name: value for name, value in good.items() if name != "span"}],
         "lost or overtaken": [good, good | graph_inputs.time_inputs(2)],
+        "the input fast_norms is missing": [good | {name: fast[name] for name in ("fast_error", "fast_weights")}],
+        "fast_error must be finite": [good | fast | {"fast_error": -fast["fast_error"]}],
+        "fast_(error|weights|norms) changed within a sequence": [good, later | fast],
         "span changed within a sequence": [good, later | {"span": good["span"] * 2}],
     }
     with FUSED.connect(server) as connection:

@@ -14,7 +14,8 @@ BLOCK = 5  # frames in a launch, at most; a work-item holds the channels of each
 GROUP = 128  # work-items
 TILE_COLUMNS = 32  # of a group that bounds band 0
 KERNELS = (
-    "temporal_channels", "reduce", "score_band", "score_base_band", "add_expanded", "reduce_light", "bound_band", "reserve",
+    "temporal_channels", "reduce", "score_band", "score_base_band", "add_expanded", "reduce_light", "bound_band",
+    "reserve",
 )  # fmt: skip
 _FILES = ("common", "channels", "pyramid", "bands", "fast")
 OPTIONS = ("-cl-std=CL1.2", "-w")

@@ -65,8 +65,8 @@ IN_GROUPS void reduce_light(const Decoding test_decoding, __global const uchar* 
 
 // Leaves upper bounds on band 0's energies at `sums`. A group walks down TILE_COLUMNS columns of `rows` rows, tile by
 // tile. A work-item takes a pixel's details through time: `earlier` frames from `slot` on, then the block's `count`.
-// With d and e the filtered details of the difference and of the reference, and r = L_ref / L_test,
-// T - R = S / L_ref * (d * r + e * (r - 1)).
+// With u and v the filtered details of the difference and of the reference, and r = L_ref / L_test,
+// T - R = S / L_ref * (u * r + v * (r - 1)).
 IN_GROUPS void bound_band(const Band b, __global const float4* tables, __global const float4* global_taps,
                           __global const uint* achromatic, __global const uint* red_green,
                           __global const uint* yellow_violet, __global const float4* coarser_test,
