@@ -32,7 +32,9 @@ def whole_frames(height: int, width: int) -> None:
 def megabytes_sent(model: Model, size: tuple[int, int]) -> str:
     """For one frame in the middle of a clip."""
     plan, pair = sample(*size)
-    inputs = model.block_inputs(model.plan_inputs(plan, 1), [pair], plan.history, scored=True, first=False)
+    inputs = model.block_inputs(
+        model.plan_inputs([plan], 1), [FrameSet.of(pair)], plan.history, scored=True, first=False
+    )
     return f"{len(wire.encode(wire.Message(model.name, inputs, ['features']))) / 1e6:.2f}"
 
 

@@ -20,6 +20,9 @@ class IdleEngine(Engine, Stream):
     def memory(self, plan: Plan, tests: int = 1) -> float:
         return 0
 
+    def device_share(self, plans: Sequence[Plan]) -> float:
+        return 0
+
     def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> Stream:
         self._outputs = {0: Output(np.zeros((4, 1, plans[0].bands + 1), np.float32))}
         return self

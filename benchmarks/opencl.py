@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter, defaultdict
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,18 +23,19 @@ CARDS = {"T4": (320, 8.1), "L4": (300, 30.3), "RTX 4090": (1008, 82.6), "A100 80
 MODES = {"exact": None, "fast": Effort.NO_CHANNELS, "fast, failing its check": Effort.ALL_CHANNELS}
 _SLOTS = 16  # instructions that a logarithm, exponential or division is taken to cost
 _START = "the history is full"
-_LIBCLC = "/usr/lib/clc/nvptx64--nvidiacl.bc"
+_LIBCLC = "/usr/lib/clc"
+ARCHITECTURES = ("sm_75", "sm_89", "gfx906")
 
 
 def _layout(height: int, width: int, mode: str) -> Layout:
-    return Layout(replace(sample(height, width)[0], effort=MODES[mode]), False, program.BLOCK)
+    return Layout([replace(sample(height, width)[0], effort=MODES[mode])], False, program.BLOCK)
 
 
 def one_block(height: int, width: int, mode: str) -> None:
     """Runs under Oclgrind, without the engine's self-check, whose kernels would be counted too."""
     cl, device, (plan, pair) = devices.runtime(), devices.choose("opencl"), sample(height, width)
     built = cl.Program(cl.Context([device.handle]), program.source()).build(list(program.OPTIONS))
-    stream = OpenClStream(device, built, _layout(height, width, mode), 2**27)
+    stream = OpenClStream(nullcontext, built, _layout(height, width, mode), 2**27)
     stream.warm_up([FrameSet.of(pair)] * plan.history)
     stream._work.finish()
     print(_START, flush=True)
@@ -70,20 +72,44 @@ def counts(height: int, width: int, mode: str) -> dict[str, Counter[str]]:
     return {name: Counter({key: n / pixels for key, n in each.items()}) for name, each in totals.items()}
 
 
+def _compiled(target: str, library: str, *flags: str) -> str:
+    """The kernels' assembly, from Clang with libclc's built-ins."""
+    builtins = ["-finclude-default-header", "-mlink-builtin-bitcode", f"{_LIBCLC}/{library}.bc"]
+    command = ["clang-15", "-x", "cl", "-cl-std=CL1.2", "-O3", "-target", target, *flags, "-S", "-", "-o", "-"]
+    command += [word for each in builtins for word in ("-Xclang", each)]
+    return subprocess.run(command, input=program.source(), capture_output=True, text=True, check=True).stdout
+
+
+def _figures(parts: list[tuple[str, str]], **patterns: str) -> dict[str, dict[str, int]]:
+    return {
+        kernel: {name: sum(map(int, re.findall(pattern, text))) for name, pattern in patterns.items()}
+        for kernel, text in parts
+    }
+
+
 def allocation(architecture: str) -> dict[str, dict[str, int]]:
-    """Each kernel's registers, and its bytes of local memory, stack and spills. Clang makes the PTX."""
+    """Each kernel's registers, and its bytes of local memory, stack and spills. AMD's spills count registers."""
+    if architecture.startswith("gfx"):
+        flags = f"-mcpu={architecture}", "-nogpulib"
+        entries = _compiled("amdgcn-amd-amdhsa", "amdgcn--amdhsa", *flags).split("amdhsa.kernels:")[1].split("\n  - ")
+        return _figures(
+            [(name, text) for text in entries for name in re.findall(r"\.symbol: +(\w+)\.kd", text)],
+            registers=r"vgpr_count: +(\d+)",
+            local=r"group_segment_fixed_size: +(\d+)",
+            stack=r"private_segment_fixed_size: +(\d+)",
+            spills=r"vgpr_spill_count: +(\d+)",
+        )
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "k.cl").write_text(program.source())
-        clang = "clang-15 -x cl -cl-std=CL1.2 -O3 -target nvptx64-nvidia-nvcl -march=sm_75 -S k.cl -o k.ptx"
-        builtins = ["-Xclang", "-finclude-default-header", "-Xclang", "-mlink-builtin-bitcode", "-Xclang", _LIBCLC]
-        subprocess.run([*clang.split(), *builtins], cwd=folder, capture_output=True, check=True)
+        Path(folder, "k.ptx").write_text(_compiled("nvptx64-nvidia-nvcl", "nvptx64--nvidiacl", "-march=sm_75"))
         ptxas = ["ptxas", "-v", f"-arch={architecture}", "k.ptx"]
         report = subprocess.run(ptxas, cwd=folder, capture_output=True, text=True, check=True).stderr
-    names = {"registers": "registers", "local": "bytes smem", "stack": "bytes stack", "spills": "bytes spill"}
-    return {
-        part.split("'")[0]: {name: sum(map(int, re.findall(rf"(\d+) {unit}", part))) for name, unit in names.items()}
-        for part in report.split("Compiling entry function '")[1:]
-    }
+    return _figures(
+        [(part.split("'")[0], part) for part in report.split("Compiling entry function '")[1:]],
+        registers=r"(\d+) registers",
+        local=r"(\d+) bytes smem",
+        stack=r"(\d+) bytes stack",
+        spills=r"(\d+) bytes spill",
+    )
 
 
 def main() -> None:
@@ -96,9 +122,9 @@ def main() -> None:
             for name, each in totals[mode].items()
         ),
     )
-    used = {name: allocation(name) for name in ("sm_75", "sm_89")}
+    used = {name: allocation(name) for name in ARCHITECTURES}
     rows = ([kernel, name, *each[kernel].values()] for kernel in program.KERNELS for name, each in used.items())
-    table(["kernel", "for", "registers", "local bytes", "stack", "spills"], *rows)
+    table(["counted, not run", "for", "registers", "local bytes", "stack", "spills"], *rows)
     for mode in MODES:
         full, each = _layout(1080, 1920, mode), totals[mode]["all"]
         pixels = math.prod(full.sizes[0])

@@ -11,10 +11,13 @@ FUSED = "cvvdp_fused"  # the model that hosts the fused engines
 SIDES = ("test", "ref")
 WHOLE = 2**20  # a tile size that no frame reaches
 LEAST_TILE = 32
+MOST_TESTS = 8  # that share a reference
+TESTS = ("test", *(f"test{number}" for number in range(2, MOST_TESTS + 1)))  # their sides in the fused model
 MAX_BLOCK = 256  # frames
 MAX_POSITION = 2**40
 MAX_HISTORY = 2**31  # pixels in all slots, of 24 bytes each
 REFUSAL = "refused: "  # starts the message about an input that fails a check
+TOO_LARGE = "this clip can never fit in the server's memory"  # starts the message about such a clip
 TRITON_TYPES = {"uint8": "UINT8", "uint16": "UINT16", "int32": "INT32", "int64": "INT64", "float32": "FP32"}
 
 
@@ -124,15 +127,20 @@ ENSEMBLE_TENSORS = _ensemble()
 # - `words` holds 16-bit samples as they are, and the samples' dummies may be left out;
 # - `repeats` says how many times each frame of a warm-up block counts;
 # - the inputs that describe the Plan are needed only with a sequence's first block;
-# - a request with nothing but `contract` keeps its sequence from idling out, or ends it.
+# - a request with nothing but `contract` keeps its sequence from idling out, or ends it;
+# - one with only the Plan opens a sequence, and is answered once the server has the memory for it.
+# Further tests of the same reference have the inputs of `test` under the names in TESTS. A test that has ended is left
+# out of all later blocks. The outputs have a block's frames for one test after another.
 # With the inputs of FAST, which are the fields of `fast.Allowance`, it may leave features out, and gives those as −0.
 # Its output `device` names the engine and the device that scored.
 SAMPLE_INPUTS = {1: "bytes", 2: "words", 4: "floats"}  # by depth
 FAST = {"fast_error": _floats(2), "fast_weights": _floats(2, 4), "fast_norms": _floats(2)}
+_WORDS = {"words": Tensor("uint16", (-1, -1))}
 FUSED_TENSORS = Stage(
     ENSEMBLE_TENSORS.inputs
-    | {f"{side}_words": Tensor("uint16", (-1, -1)) for side in SIDES}
+    | {f"{side}_{name}": tensor for side in SIDES for name, tensor in _WORDS.items()}
     | {"repeats": _ints(1)}
-    | FAST,
+    | FAST
+    | {f"{side}_{name}": tensor for side in TESTS[1:] for name, tensor in (SAMPLES | _WORDS | DECODING).items()},
     ENSEMBLE_TENSORS.outputs | {"device": Tensor("uint8", (-1,))},  # UTF-8
 )

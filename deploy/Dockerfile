@@ -17,17 +17,18 @@ RUN --mount=from=build,source=/wheels,target=/wheels \
     && echo libnvidia-opencl.so.1 >/etc/OpenCL/vendors/nvidia.icd
 COPY model_repository /models
 COPY deploy/fused_repository /fused
+COPY deploy/image /opt/cvvdp
 # TF32 is too coarse for the metric. The configs turn it off too.
 ENV NVIDIA_TF32_OVERRIDE=0
 # The driver caches compiled kernels in the home folder, and the root file system may be read-only.
 ENV HOME=/tmp
+ENV CVVDP_SERVER_HEARTBEAT=/tmp/cvvdp-heartbeat
 # Otherwise malloc gives each frame's buffers back to the system, and the next frame has to fault them in again.
 ENV MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=67108864
 USER 1000:1000
 
 # gRPC and metrics. HTTP on 8000 is for health checks, and should not be published.
 EXPOSE 8001 8002
-HEALTHCHECK --start-period=2m CMD ["curl", "-fs", "http://127.0.0.1:8000/v2/health/ready"]
+HEALTHCHECK --start-period=2m CMD ["sh", "-c", "/opt/cvvdp/alive.sh && curl -fs http://127.0.0.1:8000/v2/health/ready"]
 # NVIDIA's entry point sets up compatibility with older drivers. Flags given to the container follow these, and win.
-# The CUDA pool fits a T4; docs/capacity.md has other cards. Triton's 64 MB would send every history through the host.
-ENTRYPOINT ["/opt/nvidia/nvidia_entrypoint.sh", "tritonserver", "--model-repository=/models", "--model-repository=/fused", "--model-load-thread-count=1", "--model-control-mode=none", "--disable-auto-complete-config", "--strict-readiness=true", "--exit-timeout-secs=20", "--cuda-memory-pool-byte-size=0:5200000000"]
+ENTRYPOINT ["/opt/nvidia/nvidia_entrypoint.sh", "/opt/cvvdp/start.sh", "--model-repository=/models", "--model-repository=/fused", "--model-load-thread-count=1", "--model-control-mode=none", "--disable-auto-complete-config", "--strict-readiness=true", "--exit-timeout-secs=20"]

@@ -9,6 +9,9 @@ services:
     environment: {CVVDP_SERVER_DEVICE: gpu}
     ports: ["127.0.0.1:8001:8001", "127.0.0.1:8002:8002"]
     restart: unless-stopped
+    healthcheck:  # Compose does not restart an unhealthy container, so this stops one whose fused model has died.
+      test: [CMD-SHELL, "if /opt/cvvdp/alive.sh; then curl -fs http://127.0.0.1:8000/v2/health/ready; else kill 1; exit 1; fi"]
+      start_period: 2m
     stop_grace_period: 30s
     shm_size: 1gb  # each request reaches the fused model through /dev/shm
     cap_drop: [ALL]

@@ -16,6 +16,7 @@ from serving import MODELS
 
 os.environ.pop("CVVDP_PATH", None)
 os.environ.pop("CVVDP_TOKEN", None)
+os.environ["CVVDP_CACHE_HOME"] = str(Path(__file__).parents[1] / "build" / "memos")
 os.environ["no_proxy"] = "127.0.0.1,localhost"
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would its children
 

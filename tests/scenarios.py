@@ -1,9 +1,11 @@
 """Seeded random Plans with frames to match: awkward sizes, every layout and curve, extreme pixels."""
 
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
+from cvvdp_client.engines.base import FrameSet, drive, joined, score_pairs
 from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.coding import Coding
 from cvvdp_core.colour import COLOUR_SPACES
@@ -102,6 +104,25 @@ def assert_bounds(features, plan, pairs):
     if plan.effort != Effort.NO_CHANNELS:
         achromatic_maskers = plan.masking._replace(cross=plan.masking.cross * np.float32([[1], [0], [0], [1]]))
         assert_close(upper[::3], run_torch(replace(plan, masking=achromatic_maskers), pairs)[0][::3, :, 0], 1e-3)
+
+
+def assert_same_alone_and_together(engine, plan, pairs, count):
+    pairs = pairs + pairs[::-1] * bool(plan.history)
+    plans = [plan] * (count - 1) + [replace(plan, test=plan.ref)]  # the last is decoded in another way
+    tests = [[tuple(np.roll(plane, at, 1) for plane in pair[at == count - 1]) for pair in pairs] for at in range(count)]
+    tests[0] = tests[0][: plan.history + 2]  # and the first leaves early
+    sets = [
+        FrameSet(ref, {test: frames[at] for test, frames in enumerate(tests) if at < len(frames)})
+        for at, (_, ref) in enumerate(pairs)
+    ]
+    heat = plan.effort in (None, Effort.ALL_CHANNELS)
+    with closing(engine.open(plans, 0, heat, print)) as stream:
+        stream.warm_up(sets[: plan.history])
+        together = [outputs for _, outputs in drive(stream, sets[plan.history :])]
+    for test, (own, frames) in enumerate(zip(plans, tests, strict=True)):
+        alone = score_pairs(engine, own, [(a, ref) for a, (_, ref) in zip(frames, pairs, strict=False)], heat)
+        for actual, expected in zip(joined([each[test] for each in together if test in each]), alone, strict=True):
+            assert actual is expected is None or (actual.tobytes() == expected.tobytes() and expected.any())
 
 
 def assert_close(actual, expected, tolerance=2e-4):

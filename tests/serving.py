@@ -1,5 +1,6 @@
 """The two served models: servers that load only one, and requests made by hand."""
 
+import re
 import shutil
 import time
 from contextlib import closing
@@ -37,6 +38,11 @@ class Model(NamedTuple):
             assert old in config.read_text()
             config.write_text(config.read_text().replace(old, new))
         return serve.Server(repositories=[repository], log=folder / "log", **settings)
+
+    def without_inputs(self, pattern):
+        """The edits that take out the inputs that an earlier release did not have."""
+        lines = (self.repository / self.name / "config.pbtxt").read_text().splitlines()
+        return [(self.name, line, "") for line in lines if re.search(pattern, line)]
 
     def idle_limit(self, seconds):
         return [(name, f": {IDLE_SECONDS * 10**6}", f": {seconds * 10**6}") for name in self.ordered]
@@ -78,6 +84,11 @@ def exchange(connection, *blocks, outputs=("features", "frames_seen")):
         return [ask(sequence, each, outputs if each["scored"] else ["frames_seen"]) for each in blocks][-1]
     finally:
         sequence.close(drain=True)
+
+
+def fused_process(server):
+    children = psutil.Process(server.process.pid).children(recursive=True)
+    return next(each for each in children if FUSED.name in " ".join(each.cmdline()))
 
 
 def resident_bytes(server):

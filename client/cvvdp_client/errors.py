@@ -12,6 +12,7 @@ from cvvdp_client.system.addresses import without_secrets
 from cvvdp_core.errors import InputError
 
 __all__ = [
+    "CannotShare",
     "EngineError",
     "InputError",
     "describe",
@@ -35,6 +36,10 @@ _FLAG = re.compile(
 
 class EngineError(RuntimeError):
     """The engine, the device or the server failed; the input may be sound. The message names the cause."""
+
+
+class CannotShare(EngineError):
+    """The engine cannot take these tests together. It may still take each alone."""
 
 
 def exit_code(error: BaseException) -> int:

@@ -41,7 +41,8 @@ spec:
             periodSeconds: 5
             timeoutSeconds: 3
           livenessProbe:
-            httpGet: {path: /v2/health/live, port: health}
+            exec:  # Triton's own probe stays green when the fused model's process has died
+              command: [sh, -c, "/opt/cvvdp/alive.sh && curl -fs http://127.0.0.1:8000/v2/health/live"]
             periodSeconds: 10
             timeoutSeconds: 5
           lifecycle:

@@ -1,9 +1,12 @@
 """The files of deploy/ and the CI recipes, each through a real validator; and the image's flags on a real server."""
 
 import json
+import os
 import re
 import shutil
 import signal
+import subprocess
+import time
 from functools import reduce
 from urllib.request import ProxyHandler, build_opener
 
@@ -12,17 +15,18 @@ import yaml
 
 from cvvdp_client import __version__
 from cvvdp_client.engines import blocking
-from cvvdp_client.engines.choice import SERVER_DEVICE
+from cvvdp_client.engines.choice import SERVER_DEVICE, SERVER_GPU_MEM
 from cvvdp_client.engines.opencl.layout import Layout
 from cvvdp_client.engines.triton.segments import IN_FLIGHT
+from cvvdp_client.hosting import heartbeat
 from cvvdp_core.coding import Coding
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import PRESETS
 from cvvdp_export.configs import SLOTS
 from reference.cases import pictures
 from serve import FUSED, Server, free_port
-from serving import MODELS
-from support import ROOT, validate
+from serving import MODELS, fused_process
+from support import ROOT, validate, wait_until
 
 DEPLOY = ROOT / "deploy"
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
@@ -86,7 +90,25 @@ def test_nothing_is_published_and_nothing_runs_as_root():
     assert all(image.endswith(f":{__version__}") for image in images)
 
 
-def test_the_settings_for_each_card_follow_the_formulas_and_fit():
+def started_with(folder, gigabytes, *flags):
+    """The pool's GB and the fused model's, as the image's script gives them to Triton on such a card."""
+    programs = {"nvidia-smi": f"echo {int(gigabytes * 1e9 / 2**20) + 1}" if gigabytes else "exit 9"}
+    for name, code in (programs | {"tritonserver": f'echo "$@" "share=${{{SERVER_GPU_MEM}:-0}}"'}).items():
+        (folder / name).write_text(f"#!/bin/sh\n{code}\n")
+        (folder / name).chmod(0o755)
+    (beat := folder / "beat").touch()
+    variables = {"PATH": f"{folder}:{os.environ['PATH']}", heartbeat.VARIABLE: str(beat)}
+    said = subprocess.check_output([DEPLOY / "image" / "start.sh", "--given", *flags], env=variables, text=True)
+    assert "--given" in said and not beat.exists()
+    return int(["0", *re.findall(r"pool-byte-size=0:(\d+)", said)][-1]) / 1e9, float(said.partition("share=")[2])
+
+
+def test_the_pool_follows_the_card(tmp_path):
+    assert [started_with(tmp_path, card) for card in (None, 4, 6)] == [(0, 0), (0.064, 2.9), (0.4, 4.6)]
+    assert started_with(tmp_path, 16, "--cuda-memory-pool-byte-size=0:0") == (0, 15)
+
+
+def test_the_settings_for_each_card_follow_the_formulas_and_fit(tmp_path):
     page = (ROOT / "docs" / "capacity.md").read_text()
     rows = re.findall(r"^\| (\d+) GB.*? \| (\w+)30 \|" + r" ([\d.]+) \|" * 7, page, re.MULTILINE)
     assert {row[0] for row in rows} == {"8", "16", "24", "80"}
@@ -96,13 +118,12 @@ def test_the_settings_for_each_card_follow_the_formulas_and_fit():
         plan, pixels = make_plan(coding, coding, PRESETS["standard_fhd"], 30), coding.height * coding.width / 1e9
         block = blocking.gpu_block(plan, gpu_mem)
         history = 48 * (plan.history + block)
-        assert pool == pytest.approx(clips * pixels * (history + 60 * IN_FLIGHT * block), abs=0.1) and clips <= SLOTS
+        assert pool == pytest.approx(started_with(tmp_path, int(card))[0], abs=0.05)
+        assert clips == min(pool // (pixels * (history + 60 * IN_FLIGHT * block)), SLOTS)
         assert arenas == pytest.approx(pixels * (history + 425 * block), abs=0.1)
-        assert fused == pytest.approx(fused_clips * Layout.within(plan, False, 4e9, 2**40).device_bytes / 1e9, abs=0.1)
+        on_device = Layout([plan], True, blocking.fused_block(plan)).device_bytes
+        assert fused == pytest.approx(fused_clips * on_device / 1e9, abs=0.1)
         assert total == pytest.approx(pool + arenas + fused + 1, abs=0.01) and total <= int(card)
-        if card == "16":
-            assert f"--cuda-memory-pool-byte-size=0:{pool * 1e9:.0f}" in instruction("ENTRYPOINT")
-            assert gpu_mem == blocking.DEFAULT_GPU_MEM
     assert "\nCMD" not in DOCKERFILE  # a container's own flags would replace it
 
 
@@ -134,7 +155,7 @@ def test_the_images_flags_probes_and_metrics(tmp_path):
         for model in MODELS.values():
             with model.scorer(pod.address) as scorer:
                 assert f"[{model.name}: " in scorer.score(*clip, fps=30).device
-        for probe in ("startupProbe", "readinessProbe", "livenessProbe"):
+        for probe in ("startupProbe", "readinessProbe"):
             assert get(f"http://127.0.0.1:{http}{container[probe]['httpGet']['path']}").status == 200
         with pytest.raises(OSError, match="HTTP Error"):  # model control is off
             get(f"http://127.0.0.1:{http}/v2/repository/models/cvvdp/unload", b"")
@@ -148,6 +169,29 @@ def test_the_images_flags_probes_and_metrics(tmp_path):
         adapter = yaml.safe_load((DEPLOY / "monitoring" / "adapter-values.yaml").read_text())
         assert adapter["rules"]["custom"][0]["seriesQuery"].startswith(rule["record"])
         assert adapter["prometheus"]["url"].startswith("http") and adapter["prometheus"]["port"]
+
+
+def test_the_liveness_probe_fails_once_the_fused_model_has_died(tmp_path):
+    http, beat = free_port(), tmp_path / "beat"
+    probe = OBJECTS["Deployment"]["template"]["spec"]["containers"][0]["livenessProbe"]["exec"]["command"]
+    probe = [word.replace("/opt/cvvdp", str(DEPLOY / "image")).replace(":8000", f":{http}") for word in probe]
+    variables, flags = {heartbeat.VARIABLE: str(beat)}, ["--allow-http=true", f"--http-port={http}"]
+    assert f"\nENV {heartbeat.VARIABLE}=/tmp/" in DOCKERFILE and "\nCOPY deploy/image /opt/cvvdp\n" in DOCKERFILE
+
+    def is_alive():
+        return not subprocess.run(probe, env=os.environ | variables, check=False).returncode
+
+    with MODELS["fused"].server(tmp_path, flags=flags, variables=variables) as pod:
+        assert is_alive()
+        os.utime(beat, [time.time() - 30] * 2)
+        wait_until(is_alive)
+        (process := fused_process(pod)).kill()
+        wait_until(lambda: process.status() == "zombie")
+        os.utime(beat, [time.time() - 30] * 2)
+        time.sleep(2)  # in which it would have beaten
+        assert not is_alive()
+        pod.process.terminate()
+        pod.process.wait(60)
 
 
 def test_a_stopping_server_exits_and_its_segment_moves_to_another(model, tmp_path, native, server):

@@ -62,6 +62,23 @@ def from_files(case, folder, config):
     return jod, np.transpose(features, (0, 2, 1)), dict(zip(PSNRS, psnrs, strict=False))
 
 
+def resized_hdr(sides, size, folder):
+    """The reference resizes to its display, so this has one of that size with the numbers of standard_hdr_pq."""
+    display = {"name": "small", "resolution": size[::-1], "max_luminance": 1500, "contrast": 1e6, "E_ambient": 10}
+    pixels_per_degree = float(pycvvdp.vvdp_display_geometry.load("standard_hdr_pq").get_ppd())
+    display |= {"colorspace": "BT.2020-PQ", "pixels_per_degree": pixels_per_degree}
+    (folder := folder / "hdr").mkdir()
+    (folder / "display_models.json").write_text(json.dumps({"small": display}))
+    for name, frames in zip(("test", "ref"), sides, strict=True):
+        raw = ["-f", "rawvideo", "-pix_fmt", "yuv420p10le", "-s", "{1}x{0}".format(*frames[0][0].shape), "-r", "30"]
+        command = ["ffmpeg", "-v", "error", *raw, "-i", "-", "-colorspace", "bt2020nc", "-qp", "0", f"{name}.mp4"]
+        subprocess.run(command, input=b"".join(p.tobytes() for frame in frames for p in frame), cwd=folder, check=True)
+    command = [Path(sys.executable).with_name("cvvdp"), "-t", "test.mp4", "-r", "ref.mp4", "--device", "cpu", "-q"]
+    command += ["-d", "small", "-c", "display_models.json", "--full-screen-resize", "bicubic", "--result", "jod.csv"]
+    subprocess.run(command, cwd=folder, check=True)
+    return float((folder / "jod.csv").read_text().split(",")[-1])
+
+
 def rounded(array):
     return np.vectorize(lambda value: float(f"{value:.6g}"))(array).tolist()
 
@@ -86,10 +103,9 @@ def main():
             pins[key] = {"jod": jod, "psnrs": psnrs, "features": rounded(features[:, -2:])}  # the last two frames
         heat = from_arrays(*pictures(3, 21, 26), "standard_fhd", 30, folder, heatmap="raw")[2]
         pins["heatmap"] = {"last_frame": rounded(heat[0, 0, -1].float().numpy())}
-        built_in = runpy.run_path(str(HERE.parents[1] / "client" / "cvvdp_client" / "engines" / "probe.py"))[
-            "built_in_pair"
-        ]()
-        pins["doctor"] = {"jod": from_arrays(*built_in, "standard_fhd", 30, folder)[0]}
+        probe = runpy.run_path(str(HERE.parents[1] / "client" / "cvvdp_client" / "engines" / "probe.py"))
+        built_in = from_arrays(*probe["built_in_pair"](), "standard_fhd", 30, folder)[0]
+        pins["doctor"] = {"jod": built_in, "hdr_jod": resized_hdr(probe["hdr_pair"](), probe["HDR_SIZE"], folder)}
         pins["scripts"] = {script.__name__: script(pycvvdp, folder) for script in SCRIPTS}
         pins["names_in_use"] = names_in_use(pycvvdp, folder)
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in pins.items())

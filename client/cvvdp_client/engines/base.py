@@ -24,6 +24,14 @@ class FrameSet(NamedTuple):
     def of(cls, pair: Pair) -> "FrameSet":
         return cls(pair[1], {0: pair[0]})
 
+    def sides(self) -> list[tuple[int, Frame]]:
+        """The reference as side 0, and the tests from 1."""
+        return [(0, self.ref), *((test + 1, frame) for test, frame in self.tests.items())]
+
+    def identity(self) -> list[int]:
+        """It is equal for the sets that padding repeats, which need converting or sending only once."""
+        return [id(frame) for _, frame in self.sides()]
+
 
 class Output(NamedTuple):
     features: np.ndarray  # [4, frame, band]
@@ -58,7 +66,10 @@ class Stream(Protocol):
 class Engine(Protocol):
     name: str
     on_cpu: bool  # whether it takes this machine's cores, which the decoders otherwise get
-    most_tests: int  # in one stream
+
+    @property
+    def most_tests(self) -> int:
+        """In one stream."""
 
     @property
     def device(self) -> str:
@@ -66,6 +77,9 @@ class Engine(Protocol):
 
     def memory(self, plan: Plan, tests: int = 1) -> float:
         """The bytes of this process's memory that a stream needs."""
+
+    def device_share(self, plans: Sequence[Plan]) -> float:
+        """The share of a device's own memory that a stream needs. Above 1, it does not fit."""
 
     def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> Stream:
         """For Plans that differ only in their tests, from frame `first` of the title. A lack of memory shows here."""

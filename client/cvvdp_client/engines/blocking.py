@@ -1,10 +1,10 @@
 """Blocks of frames: how many go in one, the memory that follows for the graphs, and a stream that gathers them."""
 
 from collections.abc import Callable, Sequence
+from itertools import groupby
 
 from cvvdp_client.engines.base import FrameSet, Later, Output
 from cvvdp_core import contract
-from cvvdp_core.coding import Pair
 from cvvdp_core.plan import Plan
 
 # Bytes for each pixel of a frame. docs/capacity.md derives them.
@@ -15,6 +15,7 @@ DEFAULT_GPU_MEM = 4.0  # GB
 CPU_TILE = 216  # pixels a side
 _REQUEST_PIXELS = 2**21
 _MOST = 16  # frames: beyond this a block only adds delay
+Wait = Callable[[], dict[int, Output]]  # waits for a scored block, and gives each test's output any number of times
 
 
 def cpu_block(plan: Plan) -> int:
@@ -44,39 +45,38 @@ def within_limits(plan: Plan, block: int) -> bool:
     return 6 * (plan.history + block) * plan.height * plan.width < contract.MAX_HISTORY
 
 
-def as_pairs(sets: Sequence[FrameSet]) -> list[Pair]:
-    """A frame that padding repeats gives the same pair each time, so that it needs converting or sending only once."""
-    pairs: dict[tuple[int, int], Pair] = {}
-    return [pairs.setdefault((id(tests[0]), id(ref)), (tests[0], ref)) for ref, tests in sets]
-
-
 class BlockStream:
-    """A stream of one test, on an engine that takes blocks of up to `block` frames, `flying` at a time."""
+    """A stream on an engine that takes blocks of up to `block` frames, `flying` at a time.
+
+    All frames of a block have the same tests.
+    """
 
     def __init__(self, block: int, flying: int) -> None:
         self.block, self.depth = block, block * flying - 1
-        self._gathered: list[Pair] = []
-        self._wait: list[Callable[[], Output]] = []  # holds the gathered block's, once that has started
+        self._gathered: list[FrameSet] = []
+        self._wait: list[Wait] = []  # holds the gathered block's, once that has started
 
-    def _start(self, pairs: list[Pair], scored: bool) -> Callable[[], Output]:
-        """Start on a block. For one that is scored, returns a function that waits for its output and keeps it."""
+    def _start(self, sets: Sequence[FrameSet], scored: bool) -> Wait:
         raise NotImplementedError
 
     def warm_up(self, frames: Sequence[FrameSet]) -> None:
-        pairs = as_pairs(frames)
-        for first in range(0, len(pairs), self.block):
-            self._start(pairs[first : first + self.block], False)
+        for _, run in groupby(frames, lambda each: each.tests.keys()):
+            sets = list(run)
+            for first in range(0, len(sets), self.block):
+                self._start(sets[first : first + self.block], False)
 
     def push(self, frames: FrameSet) -> Later:
+        if self._gathered and frames.tests.keys() != self._gathered[0].tests.keys():
+            self.flush()
         index, wait = len(self._gathered), self._wait
-        self._gathered.append((frames.tests[0], frames.ref))
+        self._gathered.append(frames)
         if len(self._gathered) == self.block:
             self.flush()
 
         def outputs() -> dict[int, Output]:
             if not wait:
                 self.flush()
-            return {0: wait[0]().frame(index)}
+            return {test: output.frame(index) for test, output in wait[0]().items()}
 
         return outputs
 

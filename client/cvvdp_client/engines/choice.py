@@ -3,26 +3,26 @@
 import math
 import os
 import re
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
+from cvvdp_client.engines import blocking, gpus, speed
 from cvvdp_client.engines.base import Engine, Stream
 from cvvdp_client.engines.setup import Setup
 from cvvdp_client.errors import EngineError, InputError
 from cvvdp_core.errors import Warn
+from cvvdp_core.limits import checked_number
 from cvvdp_core.plan import Plan
 
 SERVER_DEVICE = "CVVDP_SERVER_DEVICE"  # the variable that names a server's device
+SERVER_GPU_MEM = "CVVDP_SERVER_GPU_MEM"  # and the GB of it that the fused model may take
 NO_NATIVE = "the native engine was not built: install a C++ compiler (GCC or Clang) and reinstall cvvdp-client"
 _PIXELS_A_SECOND = {"native": 50e6, "onnx": 4e6}  # on one core, roughly
 _GPU_START = 1.0  # seconds; a clip that the CPU scores sooner stays there
-Opener = Callable[[], Engine | None]  # gives None if there is no such GPU, which is no fault
 
 
 def has_native() -> bool:
@@ -31,20 +31,8 @@ def has_native() -> bool:
 
 def may_share(setup: Setup) -> bool:
     """Whether tests may gain from being scored together, as far as that is known before any engine is open."""
-    return setup.engine in ("auto", "native") and setup.device in (None, "cpu") and not setup.server and has_native()
-
-
-def _may_have_gpu() -> bool:
-    return sys.platform != "linux" or any(Path("/dev", node).exists() for node in ("dri", "dxg", "nvidiactl"))
-
-
-def _onnx_gpus() -> list[str]:
-    """The devices worth trying, judged without the slow import of ONNX Runtime."""
-    runtime = find_spec("onnxruntime")
-    if runtime is None or runtime.origin is None:
-        return []
-    found = ["cuda"] if any(Path(runtime.origin).parent.glob("capi/*providers_cuda*")) else []
-    return found + ["webgpu"] * bool(_may_have_gpu() and find_spec("onnxruntime_ep_webgpu"))
+    is_fused = has_native() or setup.server or setup.engine == "opencl" or str(setup.device).startswith("opencl")
+    return setup.engine != "onnx" and bool(is_fused)
 
 
 def _onnx(setup: Setup, device: str, hardware_only: bool = False) -> Engine:
@@ -62,17 +50,24 @@ def open_native(setup: Setup) -> Engine:
     return NativeEngine(setup.cores)
 
 
-def _opencl(setup: Setup, device: str) -> Engine:
+def _opencl(setup: Setup, device: str, **limits: Any) -> Engine:
     from cvvdp_client.engines.opencl import devices
     from cvvdp_client.engines.opencl.engine import OpenClEngine
 
-    return OpenClEngine(devices.choose(device), setup.gpu_mem)
+    return OpenClEngine(devices.choose(device), setup.gpu_mem, **limits)
 
 
-def _opencl_on_discrete_gpu(setup: Setup) -> Engine | None:
+def _opencl_gpus(setup: Setup, **limits: Any) -> list[gpus.Candidate]:
     from cvvdp_client.engines.opencl import devices
 
-    return _opencl(setup, "opencl") if any(device.kind == "discrete GPU" for device in devices.gpus()) else None
+    return [
+        gpus.Candidate(gpu.identity, partial(_opencl, setup, f"opencl:{gpu.number}", **limits))
+        for gpu in devices.gpus()
+    ]
+
+
+def _as_rival(native: Engine, setup: Setup) -> gpus.Candidate:
+    return gpus.Candidate(f"{speed.processor()}; {native.device}; {setup.cores} threads", lambda: native)
 
 
 def _named(setup: Setup, warn: Warn) -> Engine | None:
@@ -96,22 +91,27 @@ def _named(setup: Setup, warn: Warn) -> Engine | None:
 
 
 def for_server(warn: Warn) -> list[Engine]:
-    """The device that the environment names, or else OpenCL on the best GPU, with the native engine behind it."""
-    from cvvdp_client.engines.opencl import devices
-
-    setup, device = Setup(), os.environ.get(SERVER_DEVICE) or "auto"
+    """The device that the environment names, or else the fastest, with the native engine behind a GPU."""
+    setup, device, given = Setup(), os.environ.get(SERVER_DEVICE) or "auto", os.environ.get(SERVER_GPU_MEM)
     if not re.fullmatch(r"auto|gpu|cpu|opencl(:[0-9]+)?", device):
         raise InputError(f"{SERVER_DEVICE} must be auto, gpu, cpu, opencl or opencl:N, not {device!r}")
+    if given and not re.fullmatch(r"[0-9]+(\.[0-9]*)?", given):
+        raise InputError(f"{SERVER_GPU_MEM} must be a number of GB, not {given!r}")
+    total_mem = checked_number(SERVER_GPU_MEM, float(given), 1e-3, 1e6) if given else None
+    limits: dict[str, Any] = {"total_mem": total_mem, "longest_block": blocking.fused_block}
     if device.startswith("opencl"):
-        return [_opencl(setup, device)]
-    for gpu in devices.gpus() if device != "cpu" else []:
-        try:
-            return [_opencl(setup, f"opencl:{gpu.number}"), *([open_native(setup)] if has_native() else [])]
-        except EngineError as error:
-            warn(f"a GPU is passed over, because {error}")
+        return [_opencl(setup, device, **limits)]
+    native, found = (
+        [open_native(setup)] if has_native() else [],
+        _opencl_gpus(setup, **limits) if device != "cpu" else [],
+    )
+    if gpu := gpus.fastest(found, _as_rival(native[0], setup) if native and device == "auto" else None, warn):
+        return [gpu, *native]
     if device == "gpu":
         raise EngineError(f"{SERVER_DEVICE} is gpu, but no GPU works through OpenCL; check its driver")
-    return [open_native(setup)]
+    if device == "auto" and not found and (advice := gpus.missing_driver()):
+        warn(advice)
+    return native or [open_native(setup)]
 
 
 def open_stream(
@@ -141,13 +141,13 @@ def open_stream(
 class Engines:
     """The engine that a setup names, or else the one that should be fastest for each clip.
 
-    That is OpenCL on a discrete GPU, else native, else ONNX on a GPU, else ONNX on the CPU. `usual` is open from the
-    start. A GPU is opened by the first clip that is long enough to repay its start.
+    That is the fastest GPU, if it beats the native engine. `usual` is open from the start. The GPUs are looked at by
+    the first clip that is long enough to repay their start.
     """
 
     def __init__(self, setup: Setup, warn: Warn) -> None:
-        self._cores, self._is_remote = setup.cores, bool(setup.server)
-        self._openers: list[Opener] = []  # of GPUs that have not been tried yet
+        self._setup, self._cores, self._is_remote = setup, setup.cores, bool(setup.server)
+        self._may_search = False  # whether there may be GPUs that have not been looked at
         self._gpus: list[Engine] = []
         self._faults: list[str] = []  # why a GPU does not work
         self._opening, self._turn = threading.Lock(), threading.RLock()  # a clip may have a stream for each display
@@ -155,20 +155,32 @@ class Engines:
 
     def _arrange(self, setup: Setup, warn: Warn) -> Engine:
         auto, any_device = setup.engine == "auto", not setup.device
-        if auto and any_device and _may_have_gpu() and find_spec("pyopencl"):
-            self._openers.append(partial(_opencl_on_discrete_gpu, setup))
         if auto and has_native():
+            self._may_search = any_device and gpus.may_have_one()
             return open_native(setup)
         if auto and not find_spec("onnxruntime"):  # nothing is left to score on the CPU
-            return (self._openers.pop()() if self._openers else None) or open_native(setup)
+            return gpus.fastest(_opencl_gpus(setup) if any_device else [], None, warn) or open_native(setup)
         if auto:
             warn(f"using the slower ONNX engine, because {NO_NATIVE}")
-        self._openers += [partial(_onnx, setup, device, True) for device in _onnx_gpus() if any_device]
+        self._may_search = any_device and bool(gpus.for_onnx() or (auto and gpus.may_have_one()))
         return _onnx(setup, "cpu")
+
+    def _search(self, warn: Warn) -> Engine | None:
+        """CUDA is tried unless OpenCL has a discrete GPU, on which it would be much the slower."""
+        from cvvdp_client.engines.opencl import devices
+
+        setup, is_native = self._setup, self.usual.name == "native"
+        found = _opencl_gpus(setup) if setup.engine == "auto" else []
+        if not (found and any(gpu.kind == "discrete GPU" for gpu in devices.gpus())):
+            names = [name for name in gpus.for_onnx() if name == "cuda" or not is_native]
+            found += [gpus.Candidate(gpus.onnx_identity(name), partial(_onnx, setup, name, True)) for name in names]
+        if not found and (advice := gpus.missing_driver()):
+            warn(advice)
+        return gpus.fastest(found, _as_rival(self.usual, setup) if is_native else None, self._faults.append)
 
     def decoder_threads(self, mostly_seeks: bool) -> int:
         """For each side. Decoders share the cores with a busy engine on this CPU, and otherwise have them all."""
-        on_cpu = self.usual.on_cpu and not (self._openers or self._gpus or mostly_seeks)
+        on_cpu = self.usual.on_cpu and not (self._may_search or self._gpus or mostly_seeks)
         return min(max(self._cores // (4 if on_cpu else 1), 1), 8)
 
     def candidates(self, plan: Plan, frames: int | None, warn: Warn) -> list[Engine]:
@@ -179,13 +191,11 @@ class Engines:
         if not plan.history or seconds < _GPU_START:
             return [self.usual]
         with self._opening:
-            while self._openers and not self._gpus:
-                try:
-                    self._gpus += filter(None, [self._openers.pop(0)()])
-                except EngineError as error:
-                    self._faults.append(str(error))
+            if self._may_search:
+                self._gpus += filter(None, [self._search(warn)])
+                self._may_search = False
         for fault in self._faults:
-            warn(f"a GPU is passed over, because {fault}")
+            warn(fault)
         return [*self._gpus, self.usual]
 
     @contextmanager

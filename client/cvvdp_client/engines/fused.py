@@ -52,3 +52,14 @@ def feature_pixels(plan: Plan) -> np.ndarray:
 def plane_shapes(decoding: Decoding) -> list[tuple[int, int]]:
     height, width, down, across = decoding.layout[:4].tolist()
     return [(height, width), *[(-(-height // down), -(-width // across))] * 2]
+
+
+def sample_count(decoding: Decoding) -> int:
+    """In the three planes of a frame."""
+    return sum(height * width for height, width in plane_shapes(decoding))
+
+
+def frame_bytes(decoding: Decoding) -> int:
+    """In the narrowest type that holds its codes."""
+    highest = decoding.codes[1].max()
+    return sample_count(decoding) * (1 if highest < 2**8 else 2 if highest < 2**16 else 4)

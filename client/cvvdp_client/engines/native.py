@@ -16,7 +16,6 @@ from cvvdp_client.engines.base import FrameSet, Later, Output, Stream, check_mem
 from cvvdp_client.engines.fused import feature_pixels, kernel_inputs, level_sizes
 from cvvdp_client.errors import EngineError
 from cvvdp_core import pooling
-from cvvdp_core.coding import Frame
 from cvvdp_core.errors import Warn
 from cvvdp_core.fast import Effort
 from cvvdp_core.plan import Plan
@@ -36,11 +35,6 @@ def _tile_size(plan: Plan, threads: int) -> tuple[int, int]:
     return max(-(-plan.height // parts), _LEAST_ROWS), _native.TILE_WIDTH
 
 
-def _sides(frames: FrameSet) -> list[tuple[int, Frame]]:
-    """The kernels number the reference 0, and the tests from 1."""
-    return [(0, frames.ref), *((test + 1, frame) for test, frame in frames.tests.items())]
-
-
 class NativeStream:
     """One reference and its tests on the engine's threads. Without a warm-up, the history is zeros."""
 
@@ -54,10 +48,9 @@ class NativeStream:
         if self._pushed or len(frames) != self._history:
             raise ValueError(f"a warm-up must come first, and have {self._history} frames")
         position = self._first
-        # Padding repeats frames, which need converting only once.
-        for _, run in groupby(map(_sides, frames), key=lambda sides: [id(side[1]) for side in sides]):
+        for _, run in groupby(frames, FrameSet.identity):
             same = list(run)
-            self._started(self._clip.remember(position, same[0], len(same)))
+            self._started(self._clip.remember(position, same[0].sides(), len(same)))
             position += len(same)
 
     def push(self, frames: FrameSet, traces: Sequence[np.ndarray] = ()) -> Later:
@@ -67,7 +60,7 @@ class NativeStream:
         tests, position = list(frames.tests), self._first + self._history + self._pushed
         energy = np.empty((len(tests), len(self._pixels), 4))
         heats = [np.empty(self.sizes[0], np.float32) for _ in tests if self._heat]
-        pending = self._started(self._clip.score(position, _sides(frames), energy, heats, traces))
+        pending = self._started(self._clip.score(position, frames.sides(), energy, heats, traces))
         self._pushed += 1
 
         def outputs() -> dict[int, Output]:
@@ -122,6 +115,9 @@ class NativeEngine:
         slot = _SLOT_BYTES[fast.at_most_effort(plan).effort]
         each_side = slot * plan.history + 9 * (self.depth if plan.history else 1) + 12
         return plan.height * plan.width * each_side * (1 + tests)
+
+    def device_share(self, plans: Sequence[Plan]) -> float:
+        return 0
 
     def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> Stream:
         if fast.is_unsettled(plans[0]):

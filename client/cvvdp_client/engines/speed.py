@@ -43,7 +43,7 @@ def _pictures() -> list[Pair]:
     return [(tuple(codes // 4 * 4 for codes in ref), ref) for ref in refs]
 
 
-def frames_per_second(engine: Engine) -> float:
+def frames_per_second(engine: Engine, seconds: float | None = None) -> float:
     """A first, short clip loads what the engine needs. The second is timed from its first scored frame."""
     plan, pictures = make_plan(_CODING, _CODING, PRESETS["standard_fhd"], 30), _pictures()
     warm_up, start = pictures[:1] * plan.history, 0.0
@@ -55,7 +55,7 @@ def frames_per_second(engine: Engine) -> float:
         start = time.perf_counter()
         for index in count():
             yield pictures[index % len(pictures)]
-            if time.perf_counter() - start > _SECONDS:
+            if time.perf_counter() - start > (seconds or _SECONDS):
                 return
 
     frames = score_pairs(engine, plan, pairs()).features.shape[1]

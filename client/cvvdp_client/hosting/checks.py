@@ -4,16 +4,18 @@ Triton has checked each tensor's type, rank and fixed sizes. These checks cover 
 what an operator of the graphs would refuse by itself, since the kernels trust their indices.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from cvvdp_client.engines.base import FrameSet
 from cvvdp_client.engines.fused import plane_shapes
 from cvvdp_core import contract
 from cvvdp_core.bands import MAX_BANDS
 from cvvdp_core.calibration import Masking
-from cvvdp_core.coding import Decoding, Frame, Pair
+from cvvdp_core.coding import Decoding, Frame
 from cvvdp_core.display import TRANSFERS, Emission
 from cvvdp_core.fast import LEAST_SIDE, Allowance
 from cvvdp_core.limits import MAX_FPS, MAX_SIDE, MIN_SIDE
@@ -22,7 +24,12 @@ from cvvdp_core.temporal import filter_length
 
 Tensors = Mapping[str, np.ndarray]
 _OF_A_BLOCK = {"contract", "position", "scored"} | {f"{s}_{name}" for s in contract.SIDES for name in contract.SAMPLES}
-PLAN_INPUTS = tuple(name for name in contract.ENSEMBLE_TENSORS.inputs if name not in _OF_A_BLOCK)
+_REQUIRED = [name for name in contract.ENSEMBLE_TENSORS.inputs if name not in _OF_A_BLOCK]
+OF_THE_PLANS = {
+    *_REQUIRED,
+    *contract.FAST,
+    *(f"{side}_{name}" for side in contract.TESTS for name in contract.DECODING),
+}
 
 
 class Refused(ValueError):
@@ -31,7 +38,7 @@ class Refused(ValueError):
 
 
 class Block(NamedTuple):
-    pairs: list[Pair]
+    sets: list[FrameSet]
     position: int
     scored: bool
 
@@ -52,8 +59,9 @@ def check_contract(tensors: Tensors) -> None:
     _within("contract version", _needed(tensors, "contract")[0], contract.VERSION, contract.VERSION)
 
 
-def read_plan(tensors: Tensors) -> Plan:
-    for name in PLAN_INPUTS:
+def read_plans(tensors: Tensors) -> list[Plan]:
+    """One for each test."""
+    for name in (*_REQUIRED, *sorted(tensors.keys() & OF_THE_PLANS - {*_REQUIRED})):
         if not np.isfinite(_needed(tensors, name)).all():
             raise Refused(f"{name} is not finite")
     _within("tile size", tensors["tile"][0], contract.LEAST_TILE, contract.WHOLE)
@@ -70,7 +78,7 @@ def read_plan(tensors: Tensors) -> Plan:
     _within("history size", slots * height * width, 1, contract.MAX_HISTORY)
     levels = _within("band count", len(tensors["sensitivity"]), 2, MAX_BANDS + 1)
     _within("shorter side for that band count", min(height, width), 2**levels, MAX_SIDE)
-    return Plan(
+    plan = Plan(
         height=height,
         width=width,
         test=test,
@@ -84,6 +92,9 @@ def read_plan(tensors: Tensors) -> Plan:
         heat_norm=tensors["heat_norm"],
         fast=_allowance(tensors, min(height, width)),
     )
+    named = {name.partition("_")[0] for name in tensors}
+    count = max(number for number, side in enumerate(contract.TESTS, 1) if side in named)
+    return [plan, *(replace(plan, test=_decoding(tensors, side, (height, width))) for side in contract.TESTS[1:count])]
 
 
 def _allowance(tensors: Tensors, shorter_side: int) -> Allowance | None:
@@ -91,13 +102,13 @@ def _allowance(tensors: Tensors, shorter_side: int) -> Allowance | None:
         return None
     for name in contract.FAST:
         values = _needed(tensors, name)
-        if not np.isfinite(values).all() or values.min() < 0 or (name == "fast_norms" and not values.all()):
-            raise Refused(f"{name} must be finite and positive")
+        if values.min() < 0 or (name == "fast_norms" and not values.all()):
+            raise Refused(f"{name} must be positive")
     return Allowance(*(tensors[name] for name in contract.FAST)) if shorter_side >= LEAST_SIDE else None
 
 
 def _decoding(tensors: Tensors, side: str, size: tuple[int, int]) -> Decoding:
-    decoding = Decoding(*(tensors[f"{side}_{name}"] for name in Decoding._fields))
+    decoding = Decoding(*(_needed(tensors, f"{side}_{name}") for name in Decoding._fields))
     layout = decoding.layout.tolist()
     resized = _within(f"{side} resize flag", layout[6], 0, 1)
     for axis, (extent, line) in enumerate((("height", "row"), ("width", "column"))):
@@ -117,25 +128,31 @@ def _decoding(tensors: Tensors, side: str, size: tuple[int, int]) -> Decoding:
 
 
 def check_same_plan(tensors: Tensors, first: Tensors) -> None:
-    for name in tensors.keys() & {*PLAN_INPUTS, *contract.FAST}:
+    for name in tensors.keys() & OF_THE_PLANS:
         if name not in first or not np.array_equal(tensors[name], first[name]):
             raise Refused(f"{name} changed within a sequence")
 
 
-def read_block(tensors: Tensors, plan: Plan, slots: int) -> Block:
-    position = _within("position", _needed(tensors, "position")[0], 0, contract.MAX_POSITION)
+def read_block(tensors: Tensors, plans: Sequence[Plan], going: Collection[int], slots: int) -> Block:
+    """`going` are the tests that have not ended."""
+    plan, position = plans[0], _within("position", _needed(tensors, "position")[0], 0, contract.MAX_POSITION)
     scored = bool(_needed(tensors, "scored")[0] > 0)
-    test, ref = (_frames(tensors, side, plan) for side in contract.SIDES)
-    _within("test frame count against the reference's", len(test), len(ref), len(ref))
+    ref, tests = _frames(tensors, "ref", plan.ref, plan), {}
+    for test in [test for test, side in enumerate(contract.TESTS) if f"{side}_depth" in tensors] or [min(going)]:
+        side = contract.TESTS[test]
+        if test not in going:
+            raise Refused(f"{side} has ended, or the sequence did not start with it")
+        tests[test] = _frames(tensors, side, plans[test].test, plan)
+        _within(f"{side} frame count against the reference's", len(tests[test]), len(ref), len(ref))
     _within("slot count", slots, plan.history + len(ref), plan.history + 1 + contract.MAX_BLOCK)
     most = 1 if scored else contract.MAX_BLOCK // len(ref)
     repeats = _within("repeats", tensors["repeats"][0], 1, most) if "repeats" in tensors else 1
-    return Block([pair for pair in zip(test, ref, strict=True) for _ in range(repeats)], position, scored)
+    sets = (FrameSet(frame, {test: frames[at] for test, frames in tests.items()}) for at, frame in enumerate(ref))
+    return Block([each for each in sets for _ in range(repeats)], position, scored)
 
 
-def _frames(tensors: Tensors, side: str, plan: Plan) -> list[Frame]:
+def _frames(tensors: Tensors, side: str, decoding: Decoding, plan: Plan) -> list[Frame]:
     """Planes that are views of the request's samples."""
-    decoding: Decoding = getattr(plan, side)
     shapes = plane_shapes(decoding)
     ends = np.cumsum([rows * columns for rows, columns in shapes])
     samples = _samples(tensors, side, int(ends[-1]))

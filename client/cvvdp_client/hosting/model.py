@@ -8,6 +8,7 @@ import triton_python_backend_utils as triton
 
 from cvvdp_client.engines import choice
 from cvvdp_client.errors import EngineError, one_line
+from cvvdp_client.hosting import heartbeat
 from cvvdp_client.hosting.checks import Refused, Tensors
 from cvvdp_client.hosting.sequences import Request, Sequences
 from cvvdp_client.hosting.state import describe
@@ -20,6 +21,7 @@ class TritonPythonModel:
         slots, idle = batching["oldest"]["max_candidate_sequences"], batching["max_sequence_idle_microseconds"]
         self._engines = choice.for_server(triton.Logger.log_warn)
         self._sequences = Sequences(self._engines, int(slots), int(idle) / 1e6, triton.Logger.log_warn)
+        self._stopped = heartbeat.start()
         triton.Logger.log_info(f"{contract.FUSED} scores with the {describe(self._engines[0])}")
 
     def execute(self, requests: list[Any]) -> None:
@@ -37,6 +39,7 @@ class TritonPythonModel:
             )
 
     def finalize(self) -> None:
+        self._stopped.set()
         self._sequences.close()
         for engine in self._engines:
             engine.close()

@@ -4,20 +4,22 @@ import queue
 import threading
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
-from functools import partial
+from enum import Enum, auto
+from functools import cache, partial
 from typing import NamedTuple
+from weakref import WeakSet
 
 from cvvdp_client.engines.base import Engine
 from cvvdp_client.errors import EngineError
 from cvvdp_client.hosting import checks
+from cvvdp_client.hosting.admission import HELD, Admission
 from cvvdp_client.hosting.checks import Refused, Tensors
 from cvvdp_client.hosting.state import SequenceState
 from cvvdp_core.errors import Warn
 
-_HELD = 4  # requests in the model at once. The others wait in Triton's queue, where its metrics count them.
 _AHEAD = 3  # blocks of one clip that its engine is given before the oldest is answered
 Reply = Callable[[Tensors | Exception], None]
-NewState = Callable[[Tensors], SequenceState]  # from the first request
+NewState = Callable[[Tensors, Callable[[], None]], SequenceState]  # from the first request, and whom to tell of room
 
 
 class Request(NamedTuple):
@@ -27,6 +29,13 @@ class Request(NamedTuple):
     tensors: Tensors
     wanted: Collection[str]
     reply: Reply  # is called once
+    stand_aside: Callable[[], None] = lambda: None  # lets another request into the model, though this has no answer
+
+
+class _Signal(Enum):
+    ADMITTED = auto()
+    END = auto()  # after the requests before it
+    DROP = auto()  # likewise, but a clip that still waits for memory is given up
 
 
 class _Sequence(threading.Thread):
@@ -35,7 +44,8 @@ class _Sequence(threading.Thread):
     def __init__(self, new_state: NewState, idle: float, on_idle: Callable[["_Sequence"], None]) -> None:
         super().__init__(daemon=True)
         self._new_state, self._idle, self._on_idle = new_state, idle, on_idle
-        self.inbox: queue.SimpleQueue[Request | None] = queue.SimpleQueue()  # None ends it
+        self.inbox: queue.SimpleQueue[Request | _Signal] = queue.SimpleQueue()
+        self._set_aside: deque[Request | _Signal] = deque()  # what came while the clip waited for memory
         self._open: deque[tuple[Reply, Callable[[], Tensors]]] = deque()
         self._state: SequenceState | None = None
         self._failure: str | None = None
@@ -50,28 +60,49 @@ class _Sequence(threading.Thread):
 
     def _take_next(self) -> bool:
         try:
-            request = self.inbox.get(block=not self._open, timeout=self._idle)
+            request = self._set_aside.popleft() if self._set_aside else self.inbox.get(not self._open, self._idle)
         except queue.Empty:
             if self._open:
                 self._answer_oldest()
             else:
                 self._on_idle(self)
             return True
-        if request:
+        if isinstance(request, Request):
             try:
                 self._open.append((request.reply, self._submit(request)))
             except Exception as error:
                 self._answer_all()
                 self._fail(request.reply, error)
-        return request is not None
+        return request not in (_Signal.END, _Signal.DROP)
 
     def _submit(self, request: Request) -> Callable[[], Tensors]:
         self._check_sound()
         checks.check_contract(request.tensors)
         if len(request.tensors) == 1:  # it only keeps the sequence alive, or ends it
             return dict
-        self._state = self._state or self._new_state(request.tensors)
+        if not self._state:
+            self._state = self._new_state(request.tensors, partial(self.inbox.put, _Signal.ADMITTED))
+            while not self._state.ticket.is_admitted:
+                request.stand_aside()
+                self._wait_for_memory()
         return self._state.submit(request.tensors, request.wanted)
+
+    def _wait_for_memory(self) -> None:
+        """Meanwhile its requests must not fill the model, or the clips that have the memory could never finish."""
+        try:
+            item = self.inbox.get(timeout=self._idle)
+        except queue.Empty:
+            return self._on_idle(self)
+        if isinstance(item, Request) and len(item.tensors) == 1:
+            return item.reply({})
+        self._set_aside.append(item)
+        if item is _Signal.DROP:
+            raise EngineError("this sequence was given up while it waited for memory")
+        if isinstance(item, Request):
+            item.stand_aside()
+            if len(self._set_aside) > HELD:
+                raise EngineError("this clip waits for memory, and has sent too many blocks ahead")
+        return None
 
     def _answer_oldest(self) -> None:
         reply, outputs = self._open.popleft()
@@ -107,11 +138,12 @@ class Sequences:
     """Triton does not tell a model when it gives a dead client's slot away, so this keeps the idle limit too."""
 
     def __init__(self, engines: Sequence[Engine], slots: int, idle: float, warn: Warn) -> None:
-        self._new_state, self._idle = partial(SequenceState, engines, warn=warn), idle
         self._most = 2 * slots  # A broken connection can lose its slot at once, and its clip stays until it is idle.
+        self._new_state, self._idle = partial(SequenceState, Admission(engines, self._most, warn), warn=warn), idle
+        self._threads: WeakSet[_Sequence] = WeakSet()  # those that have had their last request too
         self._running: dict[int | str, _Sequence] = {}  # the one that was heard from longest ago is first
         self._lock = threading.Lock()
-        self._room = threading.Semaphore(_HELD)
+        self._room = threading.Semaphore(HELD)
 
     def take(self, request: Request) -> None:
         """Waits while the model is full."""
@@ -120,9 +152,9 @@ class Sequences:
             try:
                 reply(outcome)
             finally:
-                self._room.release()
+                stand_aside()
 
-        reply = request.reply
+        reply, stand_aside = request.reply, cache(lambda: self._room.release())
         self._room.acquire()
         with self._lock:
             if request.starts:
@@ -130,17 +162,18 @@ class Sequences:
                 if len(self._running) == self._most:
                     self._end(next(iter(self._running)))
                 self._running[request.sequence] = _Sequence(self._new_state, self._idle, self._expire)
+                self._threads.add(self._running[request.sequence])
             if sequence := self._running.pop(request.sequence, None):
                 self._running[request.sequence] = sequence
-                sequence.inbox.put(request._replace(reply=answer))
+                sequence.inbox.put(request._replace(reply=answer, stand_aside=stand_aside))
                 if request.ends:
-                    self._end(request.sequence)
+                    self._end(request.sequence, _Signal.END)
                 return
         answer(Refused("this sequence has no state: it was not started, or it was idle for too long"))
 
-    def _end(self, key: int | str) -> None:
+    def _end(self, key: int | str, signal: _Signal = _Signal.DROP) -> None:
         if sequence := self._running.pop(key, None):
-            sequence.inbox.put(None)
+            sequence.inbox.put(signal)
 
     def _expire(self, sequence: _Sequence) -> None:
         with self._lock:
@@ -150,7 +183,9 @@ class Sequences:
     def close(self) -> None:
         """Returns once every request has its answer."""
         with self._lock:
-            for key in list(self._running):
-                self._end(key)
-        for _ in range(_HELD):
-            self._room.acquire()
+            threads = list(self._threads)
+            self._running.clear()
+        for sequence in threads:
+            sequence.inbox.put(_Signal.DROP)
+        for sequence in threads:
+            sequence.join()

@@ -24,7 +24,10 @@ ScoreRanges = Callable[[list[Run], Source, Options], None]
 
 class Place(Protocol):
     notes: list[str]  # warnings from opening it, which belong to every result
-    most_tests: int  # that share the work on a reference
+
+    @property
+    def most_tests(self) -> int:
+        """That share the work on a reference."""
 
     def decoder_threads(self, mostly_seeks: bool) -> int: ...
 
@@ -46,7 +49,10 @@ class Here:
     def __init__(self, setup: Setup, memory: float) -> None:
         self.notes: list[str] = []
         self._budget, self.engines = Budget(memory), Engines(setup, self.notes.append)
-        self.most_tests = self.engines.usual.most_tests
+
+    @property
+    def most_tests(self) -> int:
+        return self.engines.usual.most_tests
 
     def close(self) -> None:
         self.engines.close()
@@ -64,14 +70,14 @@ class Here:
         leader = runs[0]
         engines = self.engines.candidates(leader.job.plan, leader.expected, leader.warn)
         twins = sum(run.is_twin_of(leader) for run in runs)
-        runs, memory = self._fitting(runs[: max(engines[0].most_tests, 1 + twins)])
+        runs, memory = self._fitting(runs[: max(engines[0].most_tests, 1 + twins)], engines[0])
         stack.enter_context(self._budget.holding(memory))
         if leader.ranges[1:]:
             stack.enter_context(self.engines.reusing_memory())
         return runs, partial(self._score, engines)
 
-    def _fitting(self, runs: list[Run]) -> tuple[list[Run], float]:
-        """As many of them as the budget has room for, or else one; and the memory that they need."""
+    def _fitting(self, runs: list[Run], engine: Engine) -> tuple[list[Run], float]:
+        """As many as the budget and the engine's device have room for, or else one; and the memory that they need."""
         job = runs[0].job
         pixels, test, room = math.prod(job.size), job.test.coding, self._budget.room if runs[1:] else math.inf
         decoder = DECODER_BYTES * max(test.height * test.width - pixels, 0)  # of frames that are scaled down
@@ -79,7 +85,8 @@ class Here:
             beside = sum(decoder + pixels * sum(each.memory for each in run.observers) for run in runs)
             displays = Counter(str(run.display) for run in runs)
             memory = beside + sum(self.engines.usual.memory(job.plan, count) for count in displays.values())
-            if memory <= room or len(runs) == 1:
+            most = max(displays.values())
+            if len(runs) == 1 or (memory <= room and (most == 1 or engine.device_share([job.plan] * most) <= 1)):
                 return runs, memory
             runs = runs[:-1]
 

@@ -10,7 +10,7 @@ from functools import partial
 from itertools import islice
 
 from cvvdp_client.engines import Engine, Setup, may_share
-from cvvdp_client.errors import EngineError, InputError
+from cvvdp_client.errors import CannotShare, EngineError, InputError
 from cvvdp_client.options import Options
 from cvvdp_client.resolving.job import Job
 from cvvdp_client.result import Result
@@ -102,7 +102,8 @@ class Session:
                 twins = (
                     [each for each in waiting if each.is_twin_of(run) and not each.outcome] if may_have_twins else []
                 )
-                others = (each for each in waiting if may_join(each) and each not in twins) if may_join(run) else ()
+                alike = (each for each in waiting if each.display == run.display or not self._setup.server)
+                others = (each for each in alike if may_join(each) and each not in twins) if may_join(run) else ()
                 if group := [*twins, *islice(others, max(self._place.most_tests - 1 - len(twins), 0))]:
                     self._score([run, *group], ref, options)
                     for each in (run, *group):
@@ -162,7 +163,8 @@ class Session:
         def is_alike(run: Run) -> bool:
             with run.guarded():
                 job = self._open(run, ref, options)
-                if job.shares_frames_with(leader.job) and run.ranges == leader.ranges:
+                may_have_a_stream = job.shares_work_with(leader.job) or not self._setup.server
+                if job.shares_frames_with(leader.job) and run.ranges == leader.ranges and may_have_a_stream:
                     return True
             run.stack.close()
             return False
@@ -189,7 +191,7 @@ def _can_be_read_again(runs: Iterable[Run], ref: Input, options: Options) -> boo
 def _settle(run: Run, ref: Input, options: Options) -> None:
     """After its group. A test that has not begun may have failed only for the others' sake, as for their memory."""
     if _can_be_read_again([run], ref, options):
-        if not run.has_begun and isinstance(run.outcome, Exception):
+        if isinstance(run.outcome, CannotShare) or (not run.has_begun and isinstance(run.outcome, Exception)):
             run.take_outcome()
     elif not run.outcome:
         run.fail(InputError("this display of --displays needs a pass of its own, but an input can be read only once"))

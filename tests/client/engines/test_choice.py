@@ -5,9 +5,10 @@ import json
 import pytest
 
 from cvvdp_client import EngineError, InputError, Scorer
-from cvvdp_client.engines import Engines, Setup, choice, speed
+from cvvdp_client.engines import Engines, Setup, choice, gpus, speed
 from cvvdp_client.engines.opencl import devices, program
 from cvvdp_client.engines.opencl import engine as opencl_engine
+from cvvdp_client.system import memos
 from cvvdp_core.coding import Coding
 from reference.cases import pictures
 
@@ -16,11 +17,25 @@ PICTURE, SHORT, LONG = pictures(1, 200, 200), pictures(3, 20, 20), pictures(30, 
 
 
 @pytest.fixture
-def gpu(monkeypatch):
-    """Makes the device a discrete GPU, and `LONG` long. Gives the list of looks at the drivers."""
+def speeds(monkeypatch, tmp_path):
+    """The frames a second that each device seems to have, and under "timed" those that have been timed."""
+    table = {"cpu": 100, "opencl:0": 500, "timed": []}
+
+    def timed(engine, _):
+        table["timed"].append(name := engine.device.split()[0])
+        return table[name]
+
+    monkeypatch.setenv(memos.FOLDER_VARIABLE, str(tmp_path / "memos"))
+    monkeypatch.setattr(speed, "frames_per_second", timed)
+    return table
+
+
+@pytest.fixture
+def gpu(monkeypatch, speeds):
+    """Makes the device a fast discrete GPU, and `LONG` long. Gives the list of looks at the drivers."""
     looks, every = [], devices.every
-    monkeypatch.setattr(choice, "_may_have_gpu", lambda: True)
-    monkeypatch.setattr(choice, "_onnx_gpus", list)
+    monkeypatch.setattr(gpus, "may_have_one", lambda: True)
+    monkeypatch.setattr(gpus, "for_onnx", list)
     monkeypatch.setattr(choice, "_PIXELS_A_SECOND", {"native": 5000, "onnx": 5000})
     monkeypatch.setattr(devices, "_kind", lambda handle: "discrete GPU")
     monkeypatch.setattr(devices, "every", lambda: looks.append(1) or every())
@@ -42,12 +57,98 @@ def test_only_a_long_clip_goes_to_the_gpu(gpu, native):
     assert score(device="cpu").engine == "native"
 
 
-@pytest.mark.parametrize("kind", ["integrated GPU", "CPU"])
-def test_other_devices_are_used_only_when_named(gpu, monkeypatch, kind):
+@pytest.mark.parametrize(
+    ("kind", "rate", "chosen"),
+    [("integrated GPU", 80, "opencl"), ("discrete GPU", 60, "native"), ("CPU", 500, "native")],
+)
+def test_a_gpu_is_taken_for_its_speed_or_when_named(gpu, speeds, monkeypatch, kind, rate, chosen):
     monkeypatch.setattr(devices, "_kind", lambda handle: kind)
+    speeds["opencl:0"] = rate
     result = score()
-    assert (result.engine, result.warnings) == ("native", ())
+    assert (result.engine, result.warnings) == (chosen, ())
     assert score(SHORT, engine="opencl").engine == score(SHORT, device="opencl:0").engine == "opencl"
+
+
+def test_a_speed_is_remembered_until_the_driver_changes(gpu, speeds, monkeypatch, tmp_path):
+    speeds["opencl:0"] = 10
+    assert score().engine == "native" and speeds["timed"] == ["opencl:0", "cpu"]
+    speeds["opencl:0"] = 500
+    with monkeypatch.context() as patch:
+        patch.setattr(opencl_engine, "OpenClEngine", None)  # a slow one is not even opened
+        assert score().engine == "native" and len(speeds["timed"]) == 2
+    monkeypatch.setattr(devices.Device, "identity", "a newer driver")
+    assert score().engine == "opencl" and speeds["timed"][2:] == ["opencl:0"]
+    for path in (tmp_path / "memos" / "speeds").iterdir():
+        path.write_bytes(path.read_bytes()[:-1])
+    assert score().engine == "opencl" and len(speeds["timed"]) == 5
+    monkeypatch.setenv(memos.FOLDER_VARIABLE, "/dev/null/nowhere")
+    assert score().engine == "opencl"
+
+
+def test_every_device_is_tried(gpu, speeds, monkeypatch):
+    (real,), build = devices.every()[:1], program.build
+    monkeypatch.setattr(devices, "every", lambda: [real._replace(number=number) for number in range(3)])
+    monkeypatch.setattr(devices.Device, "identity", property(str))
+    monkeypatch.setattr(program, "build", lambda device: build(device) if device.number else fail("BUILD_FAILURE"))
+    speeds |= {"opencl:1": 200, "opencl:2": 300}
+    result = score()
+    assert result.device.startswith("opencl:2") and "passed over, because device opencl:0" in result.warnings[0]
+
+
+def test_the_real_trial_chooses_an_engine(monkeypatch, tmp_path, native, opencl):
+    monkeypatch.setenv(memos.FOLDER_VARIABLE, str(tmp_path))
+    monkeypatch.setattr(speed, "_CODING", Coding(90, 160, 8, "bt709", False, (2, 2)))
+    found, cpu = (gpus.Candidate(name, lambda: opencl_engine.OpenClEngine(devices.choose("opencl"))) for name in "ab")
+    gpus.fastest([found], cpu._replace(open=lambda: native._session.engine), pytest.fail)
+    assert all(float(memos.recall("speeds", [gpus.__version__, name])) > 0 for name in "ab")
+
+
+@pytest.mark.parametrize(("node", "remedy"), [("dxg", "under WSL2"), ("nvidiactl", "nvidia.icd"), ("dri/card0", None)])
+def test_a_gpu_without_a_driver_is_mentioned_once(gpu, monkeypatch, tmp_path, node, remedy):
+    (tmp_path / "dri").mkdir()
+    (tmp_path / node).touch()
+    monkeypatch.setattr(gpus, "DEVICES", tmp_path)
+    monkeypatch.setattr(devices, "_kind", lambda handle: "CPU")
+    with Scorer(threads=1) as scorer:
+        said = [scorer.score(*clip, fps=30).warnings for clip in (SHORT, LONG, LONG)]
+    assert [len(each) for each in said] == [0, bool(remedy), 0] and (not remedy or remedy in said[1][0])
+    assert not score(device="cpu").warnings
+
+
+def fail(code):
+    raise devices.runtime().RuntimeError(f"clEnqueueNDRangeKernel failed: {code}")
+
+
+def test_a_context_that_has_failed_is_replaced(monkeypatch, native):
+    """Like a device that has been reset, it fails whatever is launched in it from then on."""
+    cl, lost = devices.runtime(), []
+    launch = cl.enqueue_nd_range_kernel
+
+    def launch_unless_lost(queue, *arguments):
+        return fail("OUT_OF_RESOURCES") if queue.context in lost else launch(queue, *arguments)
+
+    monkeypatch.setattr(cl, "enqueue_nd_range_kernel", launch_unless_lost)
+    with Scorer(engine="opencl") as scorer:
+        context = scorer._session.engine._built.context
+        with pytest.raises(EngineError, match=r"opencl:0.* failed: .*OUT_OF_RESOURCES"):
+            scorer.score(*LONG, fps=30, progress=lambda *_: lost.append(context))
+        assert scorer.score(*LONG, fps=30).jod == pytest.approx(native.score(*LONG, fps=30).jod, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "cause"),
+    [
+        ("column.index) * column.weight", "x) * column.weight", "scores the built-in HDR pair"),
+        ("left = get_group_id(0) * (GROUP - 4);", "left = get_group_id(0) * GROUP;", "scores the built-in HDR pair"),
+        ("energy(b, min(n, divide(1.0f, b.inverse_limit)))", "0.0f", "bounds the built-in HDR pair"),
+    ],
+    ids=["in the resize", "at a strip's edge", "in the fast mode"],
+)
+def test_the_self_check_finds_a_fault(monkeypatch, right, wrong, cause):
+    source = program.source()
+    monkeypatch.setattr(program, "source", lambda: source.replace(right, wrong))
+    with pytest.raises(EngineError, match=cause), Scorer(engine="opencl") as scorer:
+        scorer.score(*SHORT, fps=30, fast=True)
 
 
 @pytest.fixture
@@ -68,7 +169,7 @@ def test_a_gpu_that_scores_wrongly_gives_way(gpu, wrong_driver, native, cli):
 
 def test_a_gpu_that_is_too_small_gives_way(gpu, native, monkeypatch):
     clip = pictures(3, 300, 300)
-    monkeypatch.setattr(opencl_engine, "_USABLE", 4e6 / devices.every()[0].handle.global_mem_size)
+    monkeypatch.setattr(opencl_engine, "_USABLE", 13e6 / devices.every()[0].handle.global_mem_size)
     result = score(clip)
     assert (result.engine, result.jod) == ("native", native.score(*clip, fps=30).jod)
     assert "lacks the memory" in result.warnings[0]
@@ -92,14 +193,16 @@ def test_a_gpu_whose_memory_is_taken_gives_way(gpu, monkeypatch):
         assert scorer.score(*LONG, fps=30).engine == "opencl"
 
 
-def test_native_comes_before_onnx_on_a_gpu_and_that_before_the_cpu(gpu, monkeypatch):
+def test_cuda_is_tried_where_opencl_has_no_gpu(gpu, monkeypatch):
+    monkeypatch.setattr(gpus, "for_onnx", lambda: ["cuda"])
+    assert score().warnings == ()
     monkeypatch.setattr(devices, "_kind", lambda handle: "CPU")
-    monkeypatch.setattr(choice, "_onnx_gpus", lambda: ["cuda:99"])
-    assert (score().engine, score().warnings) == ("native", ())
+    result = score()
+    assert result.engine == "native" and "cuda" in result.warnings[0]
     monkeypatch.setattr(choice, "has_native", lambda: False)
     result = score()
     assert (result.engine, result.device) == ("onnx", "cpu")
-    assert "compiler" in result.warnings[0] and "cuda:99" in result.warnings[1]
+    assert "compiler" in result.warnings[0] and "cuda" in result.warnings[1]
     assert len(score(device="cpu").warnings) == 1
     with pytest.raises(EngineError, match=r"compiler.*\[onnx\]"):
         Scorer(engine="native")

@@ -15,7 +15,7 @@ from cvvdp_client.engines.native import NativeEngine
 from cvvdp_core.coding import Coding
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import PRESETS
-from scenarios import EXPONENTS, assert_close, scenario
+from scenarios import EXPONENTS, assert_close, assert_same_alone_and_together, scenario
 from support import run_engine, run_torch
 
 SETS = _native.instruction_sets()
@@ -84,21 +84,8 @@ def test_bit_identical_for_any_thread_count(name, seed, size):
 )
 def test_a_test_gives_the_same_bits_alone_and_among_others(name, seed, size, count):
     plan, pairs = scenario(seed, size)
-    pairs += pairs[::-1] * bool(plan.history)
-    plans = [plan] * (count - 1) + [replace(plan, test=plan.ref)]  # the last is decoded in another way
-    tests = [[tuple(np.roll(plane, at, 1) for plane in pair[at == count - 1]) for pair in pairs] for at in range(count)]
-    tests[0] = tests[0][: plan.history + 2]  # and the first leaves early
-    sets = [
-        FrameSet(ref, {test: frames[at] for test, frames in enumerate(tests) if at < len(frames)})
-        for at, (_, ref) in enumerate(pairs)
-    ]
-    with closing(NativeEngine(3, name)) as engine, closing(engine.open(plans, 0, True, print)) as stream:
-        stream.warm_up(sets[: plan.history])
-        together = [outputs for _, outputs in drive(stream, sets[plan.history :])]
-        for test, (own, frames) in enumerate(zip(plans, tests, strict=True)):
-            alone = run_engine(engine, own, [(a, ref) for a, (_, ref) in zip(frames, pairs, strict=False)], heat=True)
-            for actual, expected in zip(joined([each[test] for each in together if test in each]), alone, strict=True):
-                assert actual.tobytes() == expected.tobytes() and expected.any()
+    with closing(NativeEngine(3, name)) as engine:
+        assert_same_alone_and_together(engine, plan, pairs, count)
 
 
 @pytest.mark.parametrize("name", SETS)

@@ -5,7 +5,7 @@ from contextlib import closing
 import pytest
 
 from cvvdp_client import EngineError, Scorer
-from cvvdp_client.engines import blocking, choice
+from cvvdp_client.engines import blocking, choice, gpus
 from cvvdp_client.engines.base import FrameSet, drive, joined
 from cvvdp_client.engines.onnx import devices
 from cvvdp_client.engines.onnx.devices import Device
@@ -136,7 +136,7 @@ def test_a_gpu_without_room_for_one_frame_gives_way_to_the_cpu(cuda_calls, monke
         return roomy(engine, name, values, *rest, **more)
 
     monkeypatch.setattr(OnnxEngine, "stage", cramped)
-    monkeypatch.setattr(choice, "_onnx_gpus", lambda: ["cuda"])
+    monkeypatch.setattr(gpus, "for_onnx", lambda: ["cuda"])
     monkeypatch.setattr(choice, "_GPU_START", 0)
     monkeypatch.setattr(devices, "open_device", lambda name, *_: Device(name))
     with Scorer(engine="onnx") as scorer:

@@ -4,6 +4,7 @@ import pickle
 import re
 import subprocess
 import sys
+from collections import Counter
 from contextlib import closing
 from dataclasses import replace
 
@@ -16,12 +17,13 @@ from cvvdp_client.engines.base import FrameSet, joined
 from cvvdp_client.engines.opencl import devices, program
 from cvvdp_client.engines.opencl.engine import OpenClEngine
 from cvvdp_client.engines.opencl.layout import Layout
+from cvvdp_client.engines.opencl.stream import OpenClStream
 from cvvdp_core.coding import Coding
 from cvvdp_core.fast import Effort
 from cvvdp_core.plan import make_plan
 from cvvdp_core.presets import PRESETS
 from reference.cases import CASES, sources
-from scenarios import EXPONENTS, assert_bounds, assert_close, scenario
+from scenarios import EXPONENTS, assert_bounds, assert_close, assert_same_alone_and_together, scenario
 from support import PINS, run_engine, run_torch, run_torch_stage, stage_inputs
 
 
@@ -69,9 +71,9 @@ def test_blocks_and_split_buffers_change_no_bit(engine, monkeypatch):
     plan, pairs = long_clip()
     expected = run_engine(engine, plan, pairs, heat=True)
     for block in (1, 2, 3):
-        monkeypatch.setattr(engine, "largest_buffer", Layout(plan, True, block).level_bytes(0))
-        assert engine.layout(plan, True).block == block
-        assert block > 1 or len(engine.open([plan], 0, True, print)._history[0, 0]) > 1
+        monkeypatch.setattr(engine, "largest_buffer", Layout([plan], True, block).level_bytes(0))
+        assert engine.layout([plan], True).block == block
+        assert block > 1 or len(engine.open([plan], 0, True, print)._sides[0].history[0]) > 1
         np.testing.assert_equal(run_engine(engine, plan, pairs, heat=True), expected)
 
 
@@ -94,6 +96,61 @@ def test_frames_may_be_submitted_in_any_runs_and_types(engine):
     np.testing.assert_equal(outputs, expected)
 
 
+@pytest.mark.parametrize(("seed", "effort"), [(1, None), (3, None), (6, None), (6, 1), (9, 1), (9, 3)])
+def test_a_test_gives_the_same_bits_alone_and_among_others(engine, seed, effort):
+    plan, pairs = scenario(seed, (37, 130))
+    assert_same_alone_and_together(engine, replace(plan, effort=effort and Effort(effort)), pairs, 3)
+
+
+def test_the_reference_is_uploaded_and_filtered_once(engine, monkeypatch):
+    (plan, pairs), counts, launch = long_clip(), Counter(), OpenClStream._launch
+    monkeypatch.setattr(OpenClStream, "_launch", lambda *words: (counts.update(words[1:2]), launch(*words)))
+    with closing(engine.open([plan] * 4, 0, False, print)) as stream:
+        stream.push(FrameSet(pairs[0][1], dict.fromkeys(range(4), pairs[0][0])))()
+    assert (counts["temporal_channels"], counts["reduce"], counts["score_band"]) == (5, 5 * plan.bands, 4 * plan.bands)
+
+
+@pytest.mark.parametrize(("gigabytes", "block"), [(80, 5), (8, 1)])
+def test_a_clips_budget_follows_the_devices_memory(engine, monkeypatch, gigabytes, block):
+    monkeypatch.setattr(
+        "cvvdp_client.engines.opencl.engine._USABLE", gigabytes * 0.9e9 / engine._target.handle.global_mem_size
+    )
+    coding = Coding(2160, 3840, 8, "bt709", False, (2, 2))
+    with closing(OpenClEngine(engine._target)) as card:
+        card.largest_buffer = gigabytes * 10**9 // 4
+        assert card.layout([make_plan(coding, coding, PRESETS["standard_4k"], 60)], False).block == block
+
+
+def test_no_wait_of_the_drivers_begins_before_its_event_is_over():
+    class Event:
+        looks = waited_at = 0
+
+        @property
+        def command_execution_status(self):
+            self.looks += 1
+            return max(4 - self.looks, 0)
+
+        def wait(self):
+            self.waited_at = self.looks
+
+    devices.wait_for(event := Event())
+    assert event.waited_at == 4
+
+
+def test_a_build_is_kept_for_a_driver_without_a_cache(engine, monkeypatch, tmp_path):
+    cl, forms = devices.runtime(), []
+    real = cl.Program
+    monkeypatch.setenv("CVVDP_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr("pyopencl.characterize.has_src_build_cache", lambda _: False)
+    monkeypatch.setattr(
+        cl, "Program", lambda *words: forms.append(("source", "binary")[len(words) - 2]) or real(*words)
+    )
+    for name in ("one", "one", "other"):
+        monkeypatch.setattr(program, "source", lambda name=name: f"kernel void {name}(global int* x) {{ *x = 1; }}")
+        assert program.build(engine._target).kernel_names == name
+    assert forms == ["source", "binary", "source"]
+
+
 def test_the_history_starts_as_zeros(engine):
     plan, pairs = long_clip()
     values = stage_inputs(plan, pairs) | {"slots": np.array([len(pairs) + plan.history])}
@@ -111,7 +168,7 @@ IMPRECISE = """
 """ + "".join(
     "".join(
         f"static {t} __attribute__((overloadable)) off_{name}({t} x) {{ return OFF({name}(x), 3); }}\n"
-        for t in ("float", "float4")
+        for t in ("float", "float2", "float4")
     )
     + f"#undef {name}\n#define {name} off_{name}\n"
     for name in ("exp", "exp2", "expm1", "log", "log2")
@@ -134,7 +191,7 @@ def test_scores_hold_with_the_least_precise_built_ins(sign, monkeypatch, tmp_pat
 
 
 UNDER_OCLGRIND = """
-import pickle, sys
+import contextlib, pickle, sys
 from cvvdp_client.engines.base import FrameSet, drive, joined
 from cvvdp_client.engines.opencl import devices, layout, program
 from cvvdp_client.engines.opencl.stream import OpenClStream
@@ -143,8 +200,8 @@ layout._STRIP_ROWS = 4
 cl, device, outputs = devices.runtime(), devices.choose("opencl"), []
 built = cl.Program(cl.Context([device.handle]), sys.argv[1]).build(list(program.OPTIONS))
 for plan, pairs in pickle.load(sys.stdin.buffer):
-    shape = layout.Layout(plan, not plan.effort, 2)
-    stream = OpenClStream(device, built, shape, 3 * shape.history_row_bytes(0) or 2**27)
+    shape = layout.Layout([plan], not plan.effort, 2)
+    stream = OpenClStream(contextlib.nullcontext, built, shape, 3 * shape.history_row_bytes(0) or 2**27)
     sets = list(map(FrameSet.of, pairs))
     stream.warm_up(sets[: plan.history])
     outputs.append(joined([each[0] for _, each in drive(stream, sets[plan.history :])]))
@@ -197,7 +254,7 @@ def test_nor_any_in_the_fast_mode(kernel_tools):
 
 def test_oclgrind_would_see_a_missing_barrier(kernel_tools):
     broken = program.source().replace(
-        "*line = blurred[0];\n        barrier(CLK_LOCAL_MEM_FENCE);", "*line = blurred[0];"
+        "line[item] = blurred[0];\n        barrier(CLK_LOCAL_MEM_FENCE);", "line[item] = blurred[0];"
     )
     assert "data race" in under_oclgrind(broken, [small_clip(*[Coding(4, 4, 8)] * 2, None, "standard_fhd")])[1]
 
@@ -224,16 +281,21 @@ def test_device_memory_at_1080p30(engine, monkeypatch, bits, heat, effort):
     coding = Coding(1080, 1920, bits, "bt709", False, (2, 2))
     plan = replace(make_plan(coding, coding, PRESETS["standard_4k"], 30), effort=effort)
     engine.open([plan], 0, heat, print).close()
-    assert engine.layout(plan, heat).block == program.BLOCK
-    assert sum(sizes) == pytest.approx(engine.layout(plan, heat).device_bytes, rel=1e-3) and sum(sizes) <= 1.2e9
+    assert engine.layout([plan], heat).block == program.BLOCK
+    assert sum(sizes) == pytest.approx(engine.layout([plan], heat).device_bytes, rel=1e-3) and sum(sizes) <= 1.2e9
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_89"])
-def test_nothing_spills_on_nvidia_cards(architecture, kernel_tools):
+@pytest.mark.parametrize(("architecture", "registers"), [("sm_75", 96), ("sm_89", 96), ("gfx906", 128)])
+def test_few_registers_and_no_spills(architecture, registers, kernel_tools):
     used = counting.allocation(architecture)
     assert used.keys() == set(program.KERNELS)
-    assert all(k["registers"] and not k["spills"] and not k["stack"] and k["local"] <= 2**15 for k in used.values())
+    for name, each in used.items():
+        assert 0 < each["registers"] <= registers and not each["spills"] + each["stack"] and each["local"] <= 2**15, (
+            name
+        )
 
 
 def test_the_source_is_plain_opencl_1_2():
-    assert not re.search(r"double|EXTENSION|native_|half_[a-z]+\(|atomic", program.source()) and program.GROUP <= 256
+    assert (
+        not re.search(r"double|EXTENSION|native_|half_[a-z]+\(|atomic", program.source()) and 2 * program.GROUP <= 256
+    )

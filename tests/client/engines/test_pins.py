@@ -31,4 +31,4 @@ def test_identical_inputs_score_exactly_ten(scorer, frames):
 
 
 def test_doctor_pins_the_reference():
-    assert probe.PINNED_JOD == PINS["doctor"]["jod"]
+    assert {"jod": probe.PINNED_JOD, "hdr_jod": probe.PINNED_HDR_JOD} == PINS["doctor"]

@@ -87,8 +87,10 @@ def test_what_the_kernels_could_not_survive_is_refused(server):
         "the input span is missing": [{name: value for name, value in good.items() if name != "span"}],
         "lost or overtaken": [good, good | graph_inputs.time_inputs(2)],
         "the input fast_norms is missing": [good | {name: fast[name] for name in ("fast_error", "fast_weights")}],
-        "fast_error must be finite": [good | fast | {"fast_error": -fast["fast_error"]}],
+        "fast_error must be positive": [good | fast | {"fast_error": -fast["fast_error"]}],
         "fast_(error|weights|norms) changed within a sequence": [good, later | fast],
+        "the input test2_layout is missing": [good | {"test3_layout": good["test_layout"]}],
+        "test2 has ended, or the sequence did not start with it": [good, later | {"test2_depth": good["test_depth"]}],
         "span changed within a sequence": [good, later | {"span": good["span"] * 2}],
     }
     with FUSED.connect(server) as connection:

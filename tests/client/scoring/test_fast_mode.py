@@ -40,8 +40,7 @@ def test_the_graphs_stay_exact(name, request):
 
 
 def test_so_does_a_fused_model_of_an_earlier_release(tmp_path):
-    lines = (FUSED.repository / FUSED.name / "config.pbtxt").read_text().splitlines()
-    edits = [(FUSED.name, line, "") for line in lines if "fast_" in line]
+    edits = FUSED.without_inputs("fast_")
     with FUSED.server(tmp_path, *edits) as server, FUSED.scorer(server.address) as scorer:
         exact, fast = (scorer.score(TEST, REF, fps=30, fast=each) for each in (False, True))
     assert fast.features.tobytes() == exact.features.tobytes()

@@ -3,10 +3,11 @@
 import re
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from functools import cache
+from itertools import chain
 from operator import is_not
 from typing import Any
 
@@ -117,6 +118,10 @@ class OnnxEngine:
             least = {name: np.ones(np.abs(dims), dtype) for name, (dtype, dims) in inputs}
             self.stage("temporal", least, options=options)
 
+    def device_share(self, plans: Sequence[Plan]) -> float:
+        """It halves its blocks if they do not fit."""
+        return 0
+
     def open(self, plans: Sequence[Plan], first: int, heat: bool, warn: Warn) -> "_Stream":
         (plan,) = plans
         check_memory(self, plan)
@@ -165,17 +170,18 @@ class _Stream(blocking.BlockStream):
         shape = (6, plan.history + self.block, plan.height, plan.width) if engine.on_cpu else (1, 1, 1, 1)
         self._history = runtime().OrtValue.ortvalue_from_numpy(np.zeros(shape, np.float32))
 
-    def _start(self, pairs: list[Pair], scored: bool) -> Callable[[], Output]:
+    def _start(self, sets: Sequence[FrameSet], scored: bool) -> blocking.Wait:
+        pairs = [(frames.tests[0], frames.ref) for frames in sets]
         while len(self._flying) >= self._most_flying:
             self._flying.popleft().result()
         position = max(self._position, self._plan.history * scored)
         before, self._turn, self._position = self._turn, threading.Event(), position + len(pairs)
         self._flying.append(task := self._engine.pool.submit(self._score_block, pairs, position, before, self._turn))
 
-        def wait() -> Output:
+        def wait() -> dict[int, Output]:
             while task in self._flying:  # an earlier block that has failed leaves the history wrong
                 self._flying.popleft().result()
-            return joined(task.result())
+            return {0: joined(task.result())}
 
         return cache(wait)
 
@@ -216,7 +222,7 @@ class _Stream(blocking.BlockStream):
     def _display(self, pairs: list[Pair], position: int) -> dict[str, Any]:
         """Padding repeats a frame, which needs converting only once."""
         earlier, dkl = self._repeated
-        if len(earlier) != len(pairs) or any(map(is_not, earlier, pairs)):
+        if len(earlier) != len(pairs) or any(map(is_not, chain(*earlier), chain(*pairs))):
             dkl = self._engine.stage("display", self._inputs | graph_inputs.frame_inputs(pairs))
         self._repeated = (pairs, dkl) if position < self._plan.history else ([], {})
         return dict(dkl)

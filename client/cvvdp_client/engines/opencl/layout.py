@@ -1,12 +1,13 @@
 """How a clip lies in a device's memory, and how its levels are shared among work-groups."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
-from cvvdp_client.engines.fused import level_sizes, plane_shapes
+from cvvdp_client.engines.fused import frame_bytes, level_sizes
 from cvvdp_client.engines.opencl.program import BLOCK, GROUP, TILE_COLUMNS
 from cvvdp_core import bands
 from cvvdp_core.coding import Decoding
@@ -30,34 +31,35 @@ def _strips(height: int, width: int, most_rows: int, columns: int) -> Strips:
     return Strips(-(-width // columns), -(-height // rows), rows)
 
 
-def sample_count(decoding: Decoding) -> int:
-    """In the three planes of a frame."""
-    return sum(height * width for height, width in plane_shapes(decoding))
-
-
-def _sample_bytes(decoding: Decoding) -> int:
-    """Of a frame, in the narrowest type that holds its codes."""
-    highest = decoding.codes[1].max()
-    return sample_count(decoding) * (1 if highest < 2**8 else 2 if highest < 2**16 else 4)
-
-
 @dataclass(frozen=True)
 class Layout:
-    plan: Plan
+    plans: Sequence[Plan]  # one for each test
     heat: bool
     block: int  # frames
 
     @classmethod
-    def within(cls, plan: Plan, heat: bool, budget: float, largest_buffer: int) -> "Layout":
-        """With the longest block that fits, or else a block of one frame."""
-        layouts = [cls(plan, heat, block) for block in range(BLOCK if plan.history else 1, 0, -1)]
+    def within(
+        cls, plans: Sequence[Plan], heat: bool, budget: float, largest_buffer: int, most: int = BLOCK
+    ) -> "Layout":
+        """With the longest block that fits, up to `most` frames, or else a block of one frame."""
+        layouts = [cls(plans, heat, block) for block in range(min(most, BLOCK) if plans[0].history else 1, 0, -1)]
         return next((each for each in layouts if each.fits(budget, largest_buffer)), layouts[-1])
 
     def fits(self, budget: float, largest_buffer: int) -> bool:
         """A history need not fit one buffer, since it can be split by rows."""
-        rows = map(self.history_row_bytes, self.filtered_levels)
-        whole = *map(self.level_bytes, (0, 1)), 4 * self.result_floats, *self.sample_bytes, self.detail_bytes, *rows
+        whole = [*map(self.level_bytes, (0, 1)), 4 * self.result_floats, self.detail_bytes, *self.sample_bytes]
+        whole += [*self.resized_bytes, *map(self.history_row_bytes, self.filtered_levels)]
         return self.device_bytes <= budget and max(whole) <= largest_buffer
+
+    @property
+    def plan(self) -> Plan:
+        """For all that the tests have in common."""
+        return self.plans[0]
+
+    @property
+    def decodings(self) -> list[Decoding]:
+        """Of each side: the reference, and then the tests."""
+        return [self.plan.ref, *(plan.test for plan in self.plans)]
 
     @cached_property
     def sizes(self) -> list[tuple[int, int]]:
@@ -133,16 +135,23 @@ class Layout:
 
     @property
     def detail_bytes(self) -> int:
-        """Of one axis."""
+        """Of one axis of one test."""
         return 4 * self.detail_slots * math.prod(self.sizes[0])
 
     @property
     def sample_bytes(self) -> list[int]:
         """Of each side's block."""
-        return [self.block * _sample_bytes(side) for side in (self.plan.test, self.plan.ref)]
+        return [self.block * frame_bytes(side) for side in self.decodings]
+
+    @property
+    def resized_bytes(self) -> list[int]:
+        """Of a block's rows between the two halves of a resize: the reference's, and those that the tests share."""
+        heights = [int(side.layout[0] * side.layout[6]) for side in self.decodings]
+        return [16 * self.block * height * self.plan.width for height in (heights[0], max(heights[1:]))]
 
     @property
     def device_bytes(self) -> int:
         history = sum(self.sizes[band][0] * self.history_row_bytes(band) for band in self.filtered_levels)
-        side = history + sum(map(self.level_bytes, range(len(self.sizes))))
-        return 2 * side + 3 * self.detail_bytes + LANES * (sum(self.sample_bytes) + 4 * self.result_floats)
+        shared = history + 2 * sum(map(self.level_bytes, range(len(self.sizes)))) + sum(self.resized_bytes)
+        each_test = history + 3 * self.detail_bytes + LANES * 4 * self.result_floats
+        return shared + len(self.plans) * each_test + LANES * sum(self.sample_bytes)

@@ -1,10 +1,15 @@
-"""The kernels' source, and the structures in which they take a Plan's numbers."""
+"""The kernels' source and their build, and the structures in which they take a Plan's numbers."""
 
+import warnings
+from contextlib import suppress
+from importlib import import_module
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
+from cvvdp_client.engines.opencl.devices import Device, runtime
+from cvvdp_client.system import memos
 from cvvdp_core import bands, csf
 from cvvdp_core.display import TRANSFERS
 from cvvdp_core.limits import MAX_FPS
@@ -14,9 +19,10 @@ BLOCK = 5  # frames in a launch, at most; a work-item holds the channels of each
 GROUP = 128  # work-items
 TILE_COLUMNS = 32  # of a group that bounds band 0
 KERNELS = (
-    "temporal_channels", "reduce", "score_band", "score_base_band", "add_expanded", "reduce_light", "bound_band",
-    "reserve",
+    "resize_across", "temporal_channels", "reduce", "score_band", "score_base_band", "add_expanded", "reduce_light",
+    "bound_band", "reserve",
 )  # fmt: skip
+IN_PAIRS = ("score_band", "reduce_light")  # their groups have two work-items for each of GROUP columns
 _FILES = ("common", "channels", "pyramid", "bands", "fast")
 OPTIONS = ("-cl-std=CL1.2", "-w")
 Constants = dict[str, np.ndarray]  # from `fused.kernel_inputs`
@@ -29,6 +35,23 @@ def source() -> str:
     folder = files(__package__).joinpath("kernels")
     parts = [folder.joinpath(f"{name}.cl").read_text("utf-8") for name in _FILES]
     return "".join(f"#define {name} {value}\n" for name, value in names.items()) + "\n".join(parts)
+
+
+def build(device: Device) -> Any:
+    """The kernels in a new context. Where the driver may have no cache, as AMD's has not, its binary is kept."""
+    cl, text = runtime(), source()
+    context, key = cl.Context([device.handle]), [device.identity, *OPTIONS, text]
+    is_kept = not import_module("pyopencl.characterize").has_src_build_cache(device.handle)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cl.CompilerWarning)  # some drivers report their success
+        if is_kept and (binary := memos.recall("kernels", key)):
+            with suppress(cl.Error):
+                return cl.Program(context, [device.handle], [binary]).build(list(OPTIONS))
+        built = cl.Program(context, text).build(list(OPTIONS))
+    if is_kept:
+        with suppress(cl.Error):
+            memos.keep("kernels", key, built.binaries[0])
+    return built
 
 
 def _structure(*fields: Any, alignment: int = 16) -> bytes:
@@ -73,15 +96,19 @@ def band(constants: Constants, index: int, size: tuple[int, int]) -> bytes:
     """`Band`."""
     blur = constants["blur"] if min(size) > bands.BLUR_RADIUS else np.eye(bands.BLUR_RADIUS + 1)[0]
     scalars = ("luminance_floor", "contrast_limit", "knot_origin", "knot_density", "epsilon", "mask_p", "mask_gain")
+    epsilon, norm = constants["epsilon"].astype(float), constants["heat_norm"]
     return _structure(
         constants["pyramid"][:4],
         constants["mask_q"],
         constants["mask_cross"],
         constants["band_heat_weights"][index],
+        epsilon ** constants["mask_q"],
         blur,
         *(constants[name] for name in scalars),
         1 / constants["mask_limit"],
-        constants["heat_norm"],
+        norm,
+        1 / norm,
         constants["band_heat_gains"][index],
+        *(epsilon**exponent for exponent in (constants["mask_p"], norm, 1 / norm)),
         index,
     )

@@ -1,7 +1,9 @@
 """One server: the channel to it, the choice of its model, and what its faults mean."""
 
 import re
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import grpc
@@ -16,6 +18,7 @@ from cvvdp_core import contract
 
 MAX_MESSAGE = 2**31 - 1
 CALL_SECONDS = 5  # for a question that takes the server no work
+_STAND_IN_SECONDS = 60  # until a fused model that has stopped is tried again
 _STREAM = "/inference.GRPCInferenceService/ModelStreamInfer"
 
 
@@ -23,9 +26,17 @@ class Refusal(EngineError):
     """The server is up, and failed the work itself."""
 
 
+class TooLarge(Refusal):
+    """The server cannot take this clip, however often it is tried."""
+
+
+class Stopped(Refusal):
+    """The process of the server's fused model has died, or does not run."""
+
+
 class Connection:
     def __init__(self, address: Address, security: Security, ensemble_only: bool = False) -> None:
-        self.address, self.security = address, security
+        self.address, self.security, self._stands_in_until = address, security, 0.0
         options: list[tuple[str, object]] = [
             ("grpc.max_send_message_length", MAX_MESSAGE),
             ("grpc.max_receive_message_length", MAX_MESSAGE),
@@ -39,10 +50,25 @@ class Connection:
             self._channel = grpc.insecure_channel(address.target, options)
         self.stub = service_pb2_grpc.GRPCInferenceServiceStub(self._channel)
         try:
-            self.model = self._handshake(ensemble_only)
+            self._model = self._stand_in = self._handshake(ensemble_only)
         except BaseException:
             self.close()
             raise
+
+    @property
+    def is_standing_in(self) -> bool:
+        return time.monotonic() < self._stands_in_until
+
+    @property
+    def model(self) -> Model:
+        return self._stand_in if self.is_standing_in else self._model
+
+    def let_ensemble_stand_in(self) -> bool:
+        """For a fused model that has stopped. False if the server has no ensemble."""
+        with suppress(EngineError):
+            self._stand_in = self._handshake(ensemble_only=True)
+            self._stands_in_until = time.monotonic() + _STAND_IN_SECONDS
+        return self.is_standing_in
 
     def close(self) -> None:
         self._channel.close()
@@ -61,7 +87,9 @@ class Connection:
         """Choose the fused model if the server has it for this contract, and else the ensemble."""
         fused = None if ensemble_only else self._config(contract.FUSED)
         if fused and str(contract.VERSION) in _contracts(fused):
-            return Fused(_idle_seconds(fused), contract.FAST.keys() <= {tensor.name for tensor in fused.input})
+            inputs = {tensor.name for tensor in fused.input}
+            tests = sum(f"{side}_layout" in inputs for side in contract.TESTS)
+            return Fused(_idle_seconds(fused), contract.FAST.keys() <= inputs, tests)
         if not (config := self._config(contract.ENSEMBLE) or fused):
             lacks = "which --engine onnx asks for" if ensemble_only else f"nor {contract.FUSED}"
             raise Refusal(f"{self.address} does not serve the model {contract.ENSEMBLE}, {lacks}")

@@ -7,9 +7,10 @@ from functools import cache
 import numpy as np
 
 from cvvdp_client.engines import blocking, graph_inputs
+from cvvdp_client.engines.base import FrameSet
 from cvvdp_client.engines.triton.wire import Inputs, Message, Parts
 from cvvdp_core import contract
-from cvvdp_core.coding import Coding, Pair
+from cvvdp_core.coding import Coding
 from cvvdp_core.limits import MIN_SIDE
 from cvvdp_core.plan import Plan, make_plan
 from cvvdp_core.presets import DEFAULT_DISPLAY, PRESETS
@@ -33,18 +34,20 @@ class Ensemble:
     idle: float  # seconds of silence after which the server ends a sequence
     on_gpu: bool
     name = contract.ENSEMBLE
-    takes_repeats = False
+    most_tests = 1
+    takes_repeats = takes_opening = ends_apart = False
     notes = ()  # outputs that say how a block was scored
 
     def block(self, plan: Plan, gpu_mem: float | None) -> int:
         return blocking.gpu_block(plan, gpu_mem) if self.on_gpu else blocking.cpu_block(plan)
 
-    def plan_inputs(self, plan: Plan, block: int) -> Inputs:
-        return graph_inputs.plan_inputs(plan, block, contract.WHOLE if self.on_gpu else blocking.CPU_TILE)
+    def plan_inputs(self, plans: Sequence[Plan], block: int) -> Inputs:
+        return graph_inputs.plan_inputs(plans[0], block, contract.WHOLE if self.on_gpu else blocking.CPU_TILE)
 
     def block_inputs(
-        self, plan_inputs: Inputs, pairs: Sequence[Pair], position: int, scored: bool, first: bool
+        self, plan_inputs: Inputs, sets: Sequence[FrameSet], position: int, scored: bool, first: bool
     ) -> Inputs:
+        pairs = [(frames.tests[0], frames.ref) for frames in sets]
         return {**plan_inputs, **graph_inputs.time_inputs(position, scored), **graph_inputs.frame_inputs(pairs)}
 
     def keep_alive(self) -> Message:
@@ -63,28 +66,41 @@ class Ensemble:
 @dataclass(frozen=True)
 class Fused:
     idle: float
-    has_fast: bool = False  # a server of an earlier release has not, and stays exact
+    has_fast: bool = False  # A server of an earlier release has not, and stays exact.
+    most_tests: int = 1  # It also takes only one test, and no opening request.
     name = contract.FUSED
     takes_repeats = True
+    # If its process dies, only a new request finds that out. So a sequence stays open until it has its last answer.
+    ends_apart = True
     notes = ("device",)
+
+    @property
+    def takes_opening(self) -> bool:
+        return self.most_tests > 1
 
     def block(self, plan: Plan, gpu_mem: float | None) -> int:
         return blocking.fused_block(plan)
 
-    def plan_inputs(self, plan: Plan, block: int) -> Inputs:
-        fast = dict(zip(contract.FAST, plan.fast, strict=True)) if plan.fast and self.has_fast else {}
-        return graph_inputs.plan_inputs(plan, block, contract.WHOLE) | fast
+    def plan_inputs(self, plans: Sequence[Plan], block: int) -> Inputs:
+        inputs = graph_inputs.plan_inputs(plans[0], block, contract.WHOLE)
+        for side, plan in zip(contract.TESTS[1:], plans[1:], strict=False):
+            own = graph_inputs.plan_inputs(plan, block, contract.WHOLE)
+            inputs |= {f"{side}_{name}": own[f"test_{name}"] for name in contract.DECODING}
+        return inputs | (
+            dict(zip(contract.FAST, plans[0].fast, strict=True)) if plans[0].fast and self.has_fast else {}
+        )
 
     def block_inputs(
-        self, plan_inputs: Inputs, pairs: Sequence[Pair], position: int, scored: bool, first: bool
+        self, plan_inputs: Inputs, sets: Sequence[FrameSet], position: int, scored: bool, first: bool
     ) -> Inputs:
         inputs = {**(plan_inputs if first else self.keep_alive().inputs), **graph_inputs.time_inputs(position, scored)}
-        if not scored and all(pair is pairs[0] for pair in pairs):  # padding repeats a frame
-            inputs["repeats"], pairs = np.array([len(pairs)], np.int64), pairs[:1]
-        for index, side in enumerate(contract.SIDES):
-            planes = [plane for pair in pairs for plane in pair[index]]
+        if not scored and all(each.identity() == sets[0].identity() for each in sets):  # padding repeats a frame
+            inputs["repeats"], sets = np.array([len(sets)], np.int64), sets[:1]
+        sides = {contract.TESTS[test]: [each.tests[test] for each in sets] for test in sets[0].tests}
+        for side, frames in (sides | {"ref": [each.ref for each in sets]}).items():
+            planes = [plane for frame in frames for plane in frame]
             dtype = np.result_type(*{plane.dtype for plane in planes})
-            shape = len(pairs), sum(plane.size for plane in pairs[0][index])
+            shape = len(frames), sum(plane.size for plane in frames[0])
             inputs[f"{side}_depth"] = np.array([dtype.itemsize], np.int64)
             inputs[f"{side}_{contract.SAMPLE_INPUTS[dtype.itemsize]}"] = Parts(dtype, shape, planes)
         return inputs

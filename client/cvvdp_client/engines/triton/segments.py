@@ -6,20 +6,22 @@ a segment can start anywhere once it has sent those. Frames stay in memory until
 
 import threading
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import takewhile
 
 import numpy as np
 
-from cvvdp_client.engines.base import Output
-from cvvdp_client.engines.triton.connection import Connection, Refusal
+from cvvdp_client.engines.base import FrameSet, Output
+from cvvdp_client.engines.triton.connection import Connection, Refusal, TooLarge
+from cvvdp_client.engines.triton.models import Model
 from cvvdp_client.engines.triton.sequence import Sequence
 from cvvdp_client.errors import EngineError
 from cvvdp_core import contract
-from cvvdp_core.coding import Pair
 from cvvdp_core.plan import Plan
 
 IN_FLIGHT = 4  # blocks: one for each stage, and one on the wire
+_OPENING_PIXELS = 2**19  # A block of more waits for the server to accept the clip; a smaller one costs less than that.
 TICK = 0.25  # seconds between looks at the deadlines
 
 
@@ -33,16 +35,16 @@ class Segment:
 class Schedule:
     """What the reader and the servers' workers share, under `changed`."""
 
-    def __init__(self, plan: Plan, first: int, heat: bool, block: int, length: int, depth: int) -> None:
-        self.plan, self.block, self._length, self.depth = plan, block, length, depth
+    def __init__(self, plans: list[Plan], first: int, heat: bool, block: int, length: int, depth: int) -> None:
+        self.plans, self.plan, self.block, self._length, self.depth = plans, plans[0], block, length, depth
         self._wanted = list(contract.STAGES["heatmap" if heat else "spatial"].outputs)
         self.changed = threading.Condition()
-        self._frames: dict[int, Pair] = {}
+        self._frames: dict[int, FrameSet] = {}
         self._read = first
         self._ended = False
         self._segments: list[Segment] = []
-        self._outputs: dict[int, Output] = {}
-        self._given = self._first_scored = first + plan.history
+        self._outputs: dict[int, dict[int, Output]] = {}
+        self._given = self._first_scored = first + self.plan.history
         self.stopped = False
         self.scored_by: set[str] = set()  # each server, with its model, engine and device
 
@@ -52,20 +54,20 @@ class Schedule:
 
     # The reader's side.
 
-    def add(self, pair: Pair | None) -> None:
-        """The next pair, or None at the end."""
+    def add(self, frames: FrameSet | None) -> None:
+        """The next frames, or None at the end."""
         with self.changed:
-            if pair is None:
+            if frames is None:
                 self._ended = True
             else:
                 scored = self._read - self._first_scored
                 if scored >= 0 and scored % self._length == 0:
                     self._segments.append(Segment(self._read, self._read + self._length))
-                self._frames[self._read] = pair
+                self._frames[self._read] = frames
                 self._read += 1
             self.changed.notify_all()
 
-    def next_output(self) -> Output | None:
+    def next_output(self) -> dict[int, Output] | None:
         """The next frame's, if it comes within a tick."""
         with self.changed:
             if not self.changed.wait_for(lambda: self._given in self._outputs, TICK):
@@ -107,6 +109,8 @@ class Schedule:
         sequence = Sequence(connection, timeout, self.wake)
         alive = True
         try:
+            if len(self.plans) > sequence.model.most_tests:
+                raise TooLarge(f"{connection.address} takes only one test at a time")
             self._stream(segment, sequence, connection)
         except EngineError as error:
             alive = isinstance(error, Refusal)
@@ -120,21 +124,34 @@ class Schedule:
         `first` is where the warm-up ends.
         """
         if position < first:
-            same = takewhile(lambda at: self._frames[at] is self._frames[position], range(position, first))
-            repeated = len(list(same)) * takes_repeats
-            return range(position, position + repeated if repeated > 1 else min(position + self.block, first))
-        end = min(position + self.block, self._end(segment))
-        is_known = end < self._read or (end == self._read and (self._ended or end == segment.end))
-        return range(position, end) if position < end and is_known else None
+            same = self._alike(range(position, first), FrameSet.identity)
+            if takes_repeats and len(same) > 1:
+                return same
+            block = range(position, min(position + self.block, first))
+        else:
+            block = range(position, end := min(position + self.block, self._end(segment)))
+            if not (end < self._read or (end == self._read and (self._ended or end == segment.end))):
+                return None
+        return self._alike(block, lambda frames: list(frames.tests)) or None
+
+    def _alike(self, positions: range, trait: Callable[[FrameSet], object]) -> range:
+        """The first of the positions, and those after it whose frames have the same trait."""
+        same = takewhile(lambda at: trait(self._frames[at]) == trait(self._frames[positions[0]]), positions)
+        return positions[: len(list(same))]
 
     def _stream(self, segment: Segment, sequence: Sequence, connection: Connection) -> None:
-        model, first = connection.model, segment.next
+        model, first = sequence.model, segment.next
         position = start = first - self.plan.history
-        plan_inputs = model.plan_inputs(self.plan, self.block)
+        plan_inputs = model.plan_inputs(self.plans, self.block)
         waiting: deque[range] = deque()
+        opens = model.takes_opening and self.block * self.plan.height * self.plan.width > _OPENING_PIXELS
+        if opens:
+            sequence.send(plan_inputs, ["frames_seen"])
+            waiting.append(range(0))
 
         def next_block() -> range | None:
-            return self._next_block(segment, position, first, model.takes_repeats) if len(waiting) < IN_FLIGHT else None
+            has_room = len(waiting) < IN_FLIGHT and all(waiting)
+            return self._next_block(segment, position, first, model.takes_repeats) if has_room else None
 
         def is_over() -> bool:
             return self.stopped or self.is_scored(segment)
@@ -144,27 +161,30 @@ class Schedule:
                 self.changed.wait_for(lambda: sequence.has_news or next_block() or is_over(), TICK)
                 block, end = next_block(), self._end(segment)
             if block:
-                pairs, scored = [self._frames[index] for index in block], position >= first
-                inputs = model.block_inputs(plan_inputs, pairs, position, scored, first=position == start)
+                sets, scored = [self._frames[index] for index in block], position >= first
+                inputs = model.block_inputs(plan_inputs, sets, position, scored, first=position == start and not opens)
                 outputs = ["frames_seen", *([*self._wanted, *model.notes] if scored else [])]
                 sequence.send(inputs, outputs, last=block.stop == end)
                 waiting.append(block)
                 position = block.stop
-            if (answer := sequence.take()) is not None:
-                block = waiting.popleft()
+            if (answer := sequence.take()) is not None and (block := waiting.popleft()):
                 if answer["frames_seen"].tolist() != [block.stop]:
                     raise Refusal(
                         f"{connection.address} took blocks out of order; its first two steps need sequence_batching"
                     )
                 if block.start >= first:
-                    self._deliver(segment, block, answer, connection)
+                    self._deliver(segment, block, answer, str(connection.address), model)
 
-    def _deliver(self, segment: Segment, block: range, answer: dict[str, np.ndarray], connection: Connection) -> None:
-        output, model = Output(*(answer[name] for name in self._wanted)), connection.model
-        if output.features.shape != (4, len(block), self.plan.bands + 1) or not np.isfinite(output.features).all():
-            raise Refusal(f"{connection.address} returned malformed features")
+    def _deliver(
+        self, segment: Segment, block: range, answer: dict[str, np.ndarray], server: str, model: Model
+    ) -> None:
+        output, tests = Output(*(answer[name] for name in self._wanted)), sorted(self._frames[block.start].tests)
+        shape = 4, len(tests) * len(block), self.plan.bands + 1
+        if output.features.shape != shape or not np.isfinite(output.features).all():
+            raise Refusal(f"{server} returned malformed features")
         with self.changed:
-            self.scored_by.add(f"{connection.address} [{model.name}: {model.scored_by(answer)}]")
-            self._outputs |= {position: output.frame(index) for index, position in enumerate(block)}
+            self.scored_by.add(f"{server} [{model.name}: {model.scored_by(answer)}]")
+            for index, position in enumerate(block):
+                self._outputs[position] = {test: output.frame(at * len(block) + index) for at, test in enumerate(tests)}
             segment.next = block.stop
             self.changed.notify_all()

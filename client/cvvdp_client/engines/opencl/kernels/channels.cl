@@ -24,12 +24,13 @@ typedef struct {
     float weight;
 } Tap;
 
-INLINE float code(const Decoding d, __global const uchar* frame, ulong at) {
+// The samples of one frame can be counted in 32 bits.
+INLINE float code(const Decoding d, __global const uchar* frame, uint at) {
     if (d.depth == 1) return frame[at];
     return d.depth == 2 ? ((__global const ushort*)frame)[at] : ((__global const float*)frame)[at];
 }
 
-INLINE float centred(const Decoding d, __global const uchar* frame, int plane, ulong at) {
+INLINE float centred(const Decoding d, __global const uchar* frame, int plane, uint at) {
     return clamp(code(d, frame, at), d.low[plane], d.high[plane]) - d.zero[plane];
 }
 
@@ -46,7 +47,7 @@ INLINE Between between(int at, float scale, int chroma_size) {
 }
 
 INLINE float chroma_across(const Decoding d, __global const uchar* frame, int plane, int y, const Between x) {
-    const ulong row = place(d.size, 1, 0, 0) + place(d.chroma_size, plane - 1, y, 0);
+    const uint row = d.size.y * d.size.x + ((plane - 1) * d.chroma_size.y + y) * d.chroma_size.x;
     const float first = centred(d, frame, plane, row + x.first);
     return d.chroma_scale.x == 1.0f ? first : first + (centred(d, frame, plane, row + x.second) - first) * x.share;
 }
@@ -60,23 +61,36 @@ INLINE float chroma(const Decoding d, __global const uchar* frame, int plane, co
 INLINE float4 stored_pixel(const Decoding d, __global const uchar* frame, int y, int x) {
     const Between down = between(y + d.phase.y, d.chroma_scale.y, d.chroma_size.y);
     const Between across = between(x + d.phase.x, d.chroma_scale.x, d.chroma_size.x);
-    return (float4)(centred(d, frame, 0, place(d.size, 0, y, x)), chroma(d, frame, 1, down, across),
+    return (float4)(centred(d, frame, 0, y * d.size.x + x), chroma(d, frame, 1, down, across),
                     chroma(d, frame, 2, down, across), 0.0f);
 }
 
-// R'G'B' of a pixel of the comparison. `resize` holds the taps [k][row], and then [k][column].
-INLINE float4 decode(const Decoding d, __global const uchar* frame, __global const Tap* resize, int2 size, int y,
-                     int x) {
+INLINE ulong frame_bytes(const Decoding d) {
+    return (place(d.size, 1, 0, 0) + place(d.chroma_size, 2, 0, 0)) * d.depth;
+}
+
+// The first half of a resize: each stored row at the comparison's width, as [frame][row][column] of centred codes.
+// `resize` holds the taps [k][row], and then [k][column].
+IN_GROUPS void resize_across(const Decoding d, __global const uchar* samples, __global const Tap* resize, int2 size,
+                             __global float4* rows) {
+    const int x = get_global_id(0), y = get_global_id(1), frame = get_global_id(2);
+    if (x >= size.x) return;
     float4 planes = 0.0f;
-    if (!d.taps.y) planes = stored_pixel(d, frame, y, x);
-    for (int j = 0; j < d.taps.y; ++j) {
-        const Tap row = resize[j * size.y + y];
-        float4 across = 0.0f;
-        for (int i = 0; i < d.taps.x; ++i) {
-            const Tap column = resize[d.taps.y * size.y + i * size.x + x];
-            across += stored_pixel(d, frame, row.index, column.index) * column.weight;
-        }
-        planes += across * row.weight;
+    for (int k = 0; k < d.taps.x; ++k) {
+        const Tap column = resize[d.taps.y * size.y + k * size.x + x];
+        planes += stored_pixel(d, samples + frame * frame_bytes(d), y, column.index) * column.weight;
+    }
+    rows[place((int2)(size.x, d.size.y), frame, y, x)] = planes;
+}
+
+// R'G'B' of a pixel of the comparison. For a side that is resized, `samples` are the rows from `resize_across`.
+INLINE float4 decode(const Decoding d, __global const uchar* samples, __global const Tap* resize, int2 size, int frame,
+                     int y, int x) {
+    float4 planes = 0.0f;
+    if (!d.taps.y) planes = stored_pixel(d, samples + frame * frame_bytes(d), y, x);
+    _Pragma("nounroll") for (int k = 0; k < d.taps.y; ++k) {
+        const Tap row = resize[k * size.y + y];
+        planes += ((__global const float4*)samples)[place((int2)(size.x, d.size.y), frame, row.index, x)] * row.weight;
     }
     return d.to_rgb[0] * planes.x + d.to_rgb[1] * planes.y + d.to_rgb[2] * planes.z;
 }
@@ -115,15 +129,6 @@ INLINE float4 emitted_dkl(const Emission e, float4 signal, float ceiling) {
     return dkl + e.floor_dkl;
 }
 
-INLINE float4 light_of(const Decoding d, const Emission e, __global const uchar* frame, __global const Tap* resize,
-                       int2 size, int y, int x) {
-    return emitted_dkl(e, decode(d, frame, resize, size, y, x), d.ceiling);
-}
-
-INLINE ulong frame_bytes(const Decoding d) {
-    return (place(d.size, 1, 0, 0) + place(d.chroma_size, 2, 0, 0)) * d.depth;
-}
-
 // The group copies tap k to `padded[BLOCK + k]`, with zeros on both sides, so that any frame has a tap in any output.
 #define PADDED_TAPS (MOST_TAPS + 2 * BLOCK)
 INLINE void fetch_taps(__global const float4* taps, int history, __local float4* padded) {
@@ -156,7 +161,7 @@ IN_GROUPS void temporal_channels(const Decoding d, __global const uchar* samples
             dkl = (float4)(kept[0], kept[plane], kept[2 * plane], 0.0f);
         } else {
             if (is_reduced) dkl = level[place(size, frame, top + row, x)];
-            else dkl = light_of(d, e, samples + frame * frame_bytes(d), resize, size, top + row, x);
+            else dkl = emitted_dkl(e, decode(d, samples, resize, size, frame, top + row, x), d.ceiling);
             if (frame >= count - slots) kept[0] = dkl.x, kept[plane] = dkl.y, kept[2 * plane] = dkl.z;
         }
         EACH(f, BLOCK) channels[f] += dkl.xyzx * taps[BLOCK + f - frame];

@@ -1,10 +1,12 @@
 // The OpenCL engine: ColorVideoVDP for a GPU. The definition is the PyTorch code in
 // `cvvdp_core/steps/`. Tests hold this copy to it, and every number of the metric arrives from the Plan.
 //
-// Data flow, for a block of up to BLOCK frames. `stream.py` launches these in order.
-//   temporal_channels  channels.cl  code values -> light -> four channels, which are level 0. Once for each side.
+// Data flow, for a block of up to BLOCK frames. `stream.py` launches the first three for the reference, and then all of
+// them for each test in turn.
+//   resize_across      channels.cl  code values -> rows of the comparison's width. Only for a side that is resized.
+//   temporal_channels  channels.cl  code values or those rows -> light -> four channels, which are level 0
 //   reduce             pyramid.cl   a Gaussian level -> the next one
-//   score_band         bands.cl     both levels -> contrast, sensitivity, masking -> sums of D squared, and heat
+//   score_band         bands.cl     two levels of both sides -> contrast, masking -> sums of D squared, and heat
 //   score_base_band    bands.cl     the last level -> the same
 //   add_expanded       pyramid.cl   adds the bands' heat up, from coarse to fine. Only for a heat map.
 // The fast mode (fast.cl) gets level 1 from `reduce_light` and `temporal_channels`. It then either bounds band 0 with
@@ -14,11 +16,12 @@
 // Memory layout. Neighbouring work-items take neighbouring columns, so their loads and stores coalesce.
 //   samples  [frame] three planes end to end, for each side
 //   history  [slot][axis][row][column] of DKL, for each side. It is split by rows to fit the largest buffer.
-//   level    [frame][row][column] of float4, one value for each channel, for each side
+//   level    [frame][row][column] of float4, one value for each channel. The tests take turns at one set.
 //   results  every group's sum, then each band's heat [frame][row][column]. One read brings back what is wanted.
 //
 // `reduce` and `score_band` give each group a strip of GROUP columns, which it walks down a row at a time. The filters
 // run down the strip in registers, and across it through local memory. So a level is read little more than once.
+// Where a column's filters would need over 96 registers, two work-items share it, so that more groups fit on a core.
 //
 // Precision. Only built-ins whose error the standard bounds are used, and the tests push each to its bound.
 //
@@ -27,6 +30,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, n) _Pragma("unroll") for (int i = 0; i < (n); ++i)
 #define IN_GROUPS __kernel __attribute__((reqd_work_group_size(GROUP, 1, 1)))
+#define IN_PAIRS __kernel __attribute__((reqd_work_group_size(2 * GROUP, 1, 1)))
 
 #ifndef divide  // the tests replace it, since they cannot replace an operator
 #define divide(a, b) ((a) / (b))
@@ -46,11 +50,11 @@ INLINE Both load_both(__global const float4* test, __global const float4* ref, u
     return (Both)(test[at], ref[at]);
 }
 
-// The sum of every work-item's value, always in the same order. All of the group must call it.
+// The sum of the first GROUP work-items' values, always in the same order. All of the group must call it.
 INLINE float4 group_sum(float4 value, __local float4* scratch) {
     const int item = get_local_id(0);
     barrier(CLK_LOCAL_MEM_FENCE);
-    scratch[item] = value;
+    if (item < GROUP) scratch[item] = value;
     for (int half_count = GROUP / 2; half_count; half_count /= 2) {
         barrier(CLK_LOCAL_MEM_FENCE);
         if (item < half_count) scratch[item] += scratch[item + half_count];

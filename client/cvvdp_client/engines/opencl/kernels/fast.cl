@@ -7,57 +7,65 @@
 
 INLINE uint detail_word(float test, float ref) { return (as_uint(test - ref) & 0xffff0000) | as_uint(ref) >> 16; }
 
-// Leaves the reduced light of a block in level 1, for `temporal_channels` to filter there. With `slots`, it also stores
-// the details, from `slot` on. Each group reads GROUP columns, and writes GROUP - 8 of them for `rows` coarse rows.
-IN_GROUPS void reduce_light(const Decoding test_decoding, __global const uchar* test, __global const Tap* test_resize,
-                            const Decoding ref_decoding, __global const uchar* ref, __global const Tap* ref_resize,
-                            const Emission e, __global float4* coarser_test, __global float4* coarser_ref,
-                            __global uint* achromatic, __global uint* red_green, __global uint* yellow_violet,
-                            int slots, int slot, int2 size, int rows, float4 pyramid) {
-    __local Both line[GROUP], coarse_row[GROUP / 2];
-    const int item = get_local_id(0), frame = get_group_id(2), left = (int)get_group_id(0) * (GROUP - 8) - 2;
+// Leaves the reduced light of a block in level 1, for `temporal_channels` to filter there: the test's, and if it `leads`
+// the reference's too. With `slots`, it also stores the details, from `slot` on. Each group reads GROUP columns, and
+// writes GROUP - 8 of them for `rows` coarse rows. Its first half takes the test, and its second the reference.
+IN_PAIRS void reduce_light(const Decoding test_decoding, __global const uchar* test, __global const Tap* test_resize,
+                           const Decoding ref_decoding, __global const uchar* ref, __global const Tap* ref_resize,
+                           const Emission e, __global float4* coarser_test, __global float4* coarser_ref, int leads,
+                           __global uint* achromatic, __global uint* red_green, __global uint* yellow_violet,
+                           int slots, int slot, int2 size, int rows, float4 pyramid) {
+    __local float4 lines[2 * GROUP], coarse_rows[GROUP], of_ref[2][GROUP];
+    const int is_ref = get_local_id(0) / GROUP, item = get_local_id(0) & (GROUP - 1), frame = get_group_id(2);
+    __local float4 *const line = lines + is_ref * GROUP, *const coarse_row = coarse_rows + is_ref * (GROUP / 2);
     const int2 coarse = halved(size);
     const int first = get_group_id(1) * rows, end = min(first + rows, coarse.y);
-    const int x = left + item - 2, out_x = left / 2 + item;
-    const bool reduces = item < (GROUP - 4) / 2 && out_x >= 0 && out_x < coarse.x;
+    const int coarse_left = (int)get_group_id(0) * (GROUP - 8) / 2 - 1, x = 2 * coarse_left + item - 2;
+    const int out_x = coarse_left + item;
+    const bool is_needed = !is_ref || leads || slots;
+    const bool reduces = is_needed && item < (GROUP - 4) / 2 && out_x >= 0 && out_x < coarse.x;
     const bool expands = slots && item >= 4 && item < GROUP - 4 && x < size.x;
-    test += frame * frame_bytes(test_decoding), ref += frame * frame_bytes(ref_decoding);
 
-    Both light[5], above = 0.0f, centre = 0.0f;  // five rows, and two coarse rows that are expanded across
+    float4 light[5], above = 0.0f, centre = 0.0f;  // five rows, and two coarse rows that are expanded across
     EACH(k, 5) light[k] = 0.0f;
     for (int j = max(first - 1, 0), row = 2 * j - 2; j <= end; ++j) {
         for (; row <= 2 * j + 2; ++row) {
             EACH(k, 4) light[k] = light[k + 1];
-            if (x >= size.x) continue;
+            if (x >= size.x || !is_needed) continue;
             const int2 at = (int2)(mirrored(x, size.x), mirrored(row, size.y));
-            light[4] = (Both)(light_of(test_decoding, e, test, test_resize, size, at.y, at.x),
-                              light_of(ref_decoding, e, ref, ref_resize, size, at.y, at.x));
+            const float4 signal = is_ref ? decode(ref_decoding, ref, ref_resize, size, frame, at.y, at.x)
+                                         : decode(test_decoding, test, test_resize, size, frame, at.y, at.x);
+            light[4] = emitted_dkl(e, signal, is_ref ? ref_decoding.ceiling : test_decoding.ceiling);
         }
         line[item] = (light[0] + light[4]) * pyramid.x + (light[1] + light[3]) * pyramid.y + light[2] * pyramid.z;
         barrier(CLK_LOCAL_MEM_FENCE);
         if (reduces && j < coarse.y) {  // below the last row, that one is expanded again
-            const Both sum = coarse_row[item] = reduced_across(line + 2 * item, pyramid, size, out_x);
-            const ulong at = place(coarse, frame, j, out_x);
-            if (j >= first && j < end && item >= 1 && item <= (GROUP - 8) / 2)
-                coarser_test[at] = sum.lo, coarser_ref[at] = sum.hi;
+            const float4 sum = coarse_row[item] = reduced_across(line + 2 * item, pyramid, size, out_x);
+            if (j >= first && j < end && item >= 1 && item <= (GROUP - 8) / 2 && (leads || !is_ref))
+                (is_ref ? coarser_ref : coarser_test)[place(coarse, frame, j, out_x)] = sum;
         }
         barrier(CLK_LOCAL_MEM_FENCE);
-        if (!expands) continue;
-
-        const float4 across = expansion(pyramid, x);
-        const Both below = coarse_row[max(x / 2 - 1, 0) - left / 2] * across.x + coarse_row[item / 2 - 1] * across.y +
-                           coarse_row[min(x / 2 + 1, coarse.x - 1) - left / 2] * across.z;
+        if (expands) {  // the two oldest rows of light become details
+            const float4 across = expansion(pyramid, x);
+            const float4 below = coarse_row[max(x / 2 - 1, 0) - coarse_left] * across.x +
+                                 coarse_row[x / 2 - coarse_left] * across.y +
+                                 coarse_row[min(x / 2 + 1, coarse.x - 1) - coarse_left] * across.z;
+            EACH(k, 2) {
+                const float4 down = expansion(pyramid, k);
+                light[k] -= above * down.x + centre * down.y + below * down.z;
+                if (is_ref) of_ref[k][item] = light[k];
+            }
+            above = j ? centre : below, centre = below;
+        }
+        barrier(CLK_LOCAL_MEM_FENCE);
         EACH(k, 2) {
             const int y = 2 * (j - 1) + k;
-            if (j <= first || y >= size.y) continue;
-            const float4 down = expansion(pyramid, k);
-            const Both detail = light[k] - (above * down.x + centre * down.y + below * down.z);
+            if (!expands || is_ref || j <= first || y >= size.y) continue;
             const ulong at = place(size, (slot + frame) % slots, y, x);
-            achromatic[at] = detail_word(detail.s0, detail.s4);
-            red_green[at] = detail_word(detail.s1, detail.s5);
-            yellow_violet[at] = detail_word(detail.s2, detail.s6);
+            achromatic[at] = detail_word(light[k].x, of_ref[k][item].x);
+            red_green[at] = detail_word(light[k].y, of_ref[k][item].y);
+            yellow_violet[at] = detail_word(light[k].z, of_ref[k][item].z);
         }
-        above = j ? centre : below, centre = below;
     }
 }
 
