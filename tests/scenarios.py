@@ -115,7 +115,7 @@ def assert_same_alone_and_together(engine, plan, pairs, count):
         FrameSet(ref, {test: frames[at] for test, frames in enumerate(tests) if at < len(frames)})
         for at, (_, ref) in enumerate(pairs)
     ]
-    heat = plan.effort in (None, Effort.ALL_CHANNELS)
+    heat = not plan.fast
     with closing(engine.open(plans, 0, heat, print)) as stream:
         stream.warm_up(sets[: plan.history])
         together = [outputs for _, outputs in drive(stream, sets[plan.history :])]

@@ -62,11 +62,11 @@ def from_files(case, folder, config):
     return jod, np.transpose(features, (0, 2, 1)), dict(zip(PSNRS, psnrs, strict=False))
 
 
-def resized_hdr(sides, size, folder):
+def resized_hdr(probe, folder):
     """The reference resizes to its display, so this has one of that size with the numbers of standard_hdr_pq."""
+    sides, size = probe["hdr_pair"](), probe["HDR_SIZE"]
     display = {"name": "small", "resolution": size[::-1], "max_luminance": 1500, "contrast": 1e6, "E_ambient": 10}
-    pixels_per_degree = float(pycvvdp.vvdp_display_geometry.load("standard_hdr_pq").get_ppd())
-    display |= {"colorspace": "BT.2020-PQ", "pixels_per_degree": pixels_per_degree}
+    display |= {"colorspace": "BT.2020-PQ", "pixels_per_degree": probe["HDR_PIXELS_PER_DEGREE"]}
     (folder := folder / "hdr").mkdir()
     (folder / "display_models.json").write_text(json.dumps({"small": display}))
     for name, frames in zip(("test", "ref"), sides, strict=True):
@@ -105,7 +105,7 @@ def main():
         pins["heatmap"] = {"last_frame": rounded(heat[0, 0, -1].float().numpy())}
         probe = runpy.run_path(str(HERE.parents[1] / "client" / "cvvdp_client" / "engines" / "probe.py"))
         built_in = from_arrays(*probe["built_in_pair"](), "standard_fhd", 30, folder)[0]
-        pins["doctor"] = {"jod": built_in, "hdr_jod": resized_hdr(probe["hdr_pair"](), probe["HDR_SIZE"], folder)}
+        pins["doctor"] = {"jod": built_in, "hdr_jod": resized_hdr(probe, folder)}
         pins["scripts"] = {script.__name__: script(pycvvdp, folder) for script in SCRIPTS}
         pins["names_in_use"] = names_in_use(pycvvdp, folder)
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in pins.items())

@@ -4,7 +4,8 @@ import numpy as np
 
 PINNED_JOD = 9.402835845947266  # from cvvdp 0.5.7, on standard_fhd at 30 frames a second
 HDR_SIZE = (160, 256)  # to which the HDR pair is resized. It spans several of a GPU's strips each way.
-PINNED_HDR_JOD = 9.686169624328613  # likewise, on standard_hdr_pq
+HDR_PIXELS_PER_DEGREE = 12.0  # so few that the finest bands count
+PINNED_HDR_JOD = 9.238061904907227  # likewise, on standard_hdr_pq
 
 
 def built_in_pair() -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,8 @@ class WrongScore(EngineError):
 def _hdr_clip() -> tuple[Plan, list[Pair]]:
     test, ref = probe.hdr_pair()
     coding = Coding(len(ref[0][0]), len(ref[0][0][0]), 10, "bt2020", False, (2, 2))
-    plan = make_plan(coding, coding, PRESETS["standard_hdr_pq"], 30, size=probe.HDR_SIZE)
+    display = replace(PRESETS["standard_hdr_pq"], fixed_ppd=probe.HDR_PIXELS_PER_DEGREE)
+    plan = make_plan(coding, coding, display, 30, size=probe.HDR_SIZE)
     return plan, list(zip(test, ref, strict=True))
 
 

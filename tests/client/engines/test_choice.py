@@ -139,7 +139,7 @@ def test_a_context_that_has_failed_is_replaced(monkeypatch, native):
     ("right", "wrong", "cause"),
     [
         ("column.index) * column.weight", "x) * column.weight", "scores the built-in HDR pair"),
-        ("left = get_group_id(0) * (GROUP - 4);", "left = get_group_id(0) * GROUP;", "scores the built-in HDR pair"),
+        ("(0) * (GROUP - 2 * BLUR_RADIUS)", "(0) * GROUP", "scores the built-in HDR pair"),
         ("energy(b, min(n, divide(1.0f, b.inverse_limit)))", "0.0f", "bounds the built-in HDR pair"),
     ],
     ids=["in the resize", "at a strip's edge", "in the fast mode"],

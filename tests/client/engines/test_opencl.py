@@ -96,10 +96,10 @@ def test_frames_may_be_submitted_in_any_runs_and_types(engine):
     np.testing.assert_equal(outputs, expected)
 
 
-@pytest.mark.parametrize(("seed", "effort"), [(1, None), (3, None), (6, None), (6, 1), (9, 1), (9, 3)])
-def test_a_test_gives_the_same_bits_alone_and_among_others(engine, seed, effort):
-    plan, pairs = scenario(seed, (37, 130))
-    assert_same_alone_and_together(engine, replace(plan, effort=effort and Effort(effort)), pairs, 3)
+@pytest.mark.parametrize("fast", [False, True])
+@pytest.mark.parametrize("seed", [1, 3, 6, 9])
+def test_a_test_gives_the_same_bits_alone_and_among_others(engine, seed, fast):
+    assert_same_alone_and_together(engine, *scenario(seed, (37, 130), fast=fast, fixed_ppd=120.0), 3)
 
 
 def test_the_reference_is_uploaded_and_filtered_once(engine, monkeypatch):
@@ -110,7 +110,7 @@ def test_the_reference_is_uploaded_and_filtered_once(engine, monkeypatch):
     assert (counts["temporal_channels"], counts["reduce"], counts["score_band"]) == (5, 5 * plan.bands, 4 * plan.bands)
 
 
-@pytest.mark.parametrize(("gigabytes", "block"), [(80, 5), (8, 1)])
+@pytest.mark.parametrize(("gigabytes", "block"), [(80, 5), (8, 2)])
 def test_a_clips_budget_follows_the_devices_memory(engine, monkeypatch, gigabytes, block):
     monkeypatch.setattr(
         "cvvdp_client.engines.opencl.engine._USABLE", gigabytes * 0.9e9 / engine._target.handle.global_mem_size

@@ -2,6 +2,7 @@
 // `pooling.py`.
 
 #define ACHROMATIC (float4)(1.0f, 0.0f, 0.0f, 1.0f)
+#define SECOND_HALF (float4)(0.0f, 0.0f, 1.0f, 1.0f)
 
 typedef struct {
     float4 pyramid;
@@ -98,7 +99,7 @@ IN_PAIRS void score_band(const Band b, __global const float4* tables, __global c
         EACH(k, 3) FETCH((y >> 1) - 1 + k);
         smooth[item] = expanded_down(coarse_rows, b.pyramid, y);
     }
-    if (item < 2) exponents[item] = (float4)(item ? b.q.hi : b.q.lo, (float2)b.p);
+    if (item < 2) exponents[item] = (item ? b.q.zwzw : b.q) * (1.0f - SECOND_HALF) + b.p * SECOND_HALF;
     totals[item] = 0.0f;  // of each column's energies, and then of its upper ones
     fetch_table(b, tables, table);
     barrier(CLK_LOCAL_MEM_FENCE);
@@ -145,6 +146,7 @@ IN_PAIRS void score_band(const Band b, __global const float4* tables, __global c
             if (heat_map) heats[(uint)((row - BLUR_RADIUS) * size.x + left + item)] = heat(b, d);
         }
     }
+    barrier(CLK_LOCAL_MEM_FENCE);
     store_sum(results, sums, frame, group_sum(totals[item], raised));
     if (upper_sums) store_sum(results, upper_sums, frame, group_sum(totals[GROUP | item], raised));
 #undef FETCH
