@@ -29,13 +29,21 @@ def whole_frames(height: int, width: int) -> None:
     score_pairs(engine, plan, [pair] * (plan.history + 2))
 
 
-def megabytes_sent(model: Model, size: tuple[int, int]) -> str:
+def _bytes_sent(model: Model, size: tuple[int, int], tests: int = 1) -> int:
     """For one frame in the middle of a clip."""
-    plan, pair = sample(*size)
-    inputs = model.block_inputs(
-        model.plan_inputs([plan], 1), [FrameSet.of(pair)], plan.history, scored=True, first=False
-    )
-    return f"{len(wire.encode(wire.Message(model.name, inputs, ['features']))) / 1e6:.2f}"
+    plan, (test, ref) = sample(*size)
+    sets = [FrameSet(ref, dict.fromkeys(range(tests), test))]
+    inputs = model.block_inputs(model.plan_inputs([plan] * tests, 1), sets, plan.history, scored=True, first=False)
+    return len(wire.encode(wire.Message(model.name, inputs, ["features"])))
+
+
+def megabytes_sent(model: Model, size: tuple[int, int]) -> str:
+    return f"{_bytes_sent(model, size) / 1e6:.2f}"
+
+
+def ladder() -> None:
+    together, alone = (_bytes_sent(Fused(0), SIZES["1080p30"], tests) for tests in (4, 1))
+    print(f"Four full-size rungs send {together / alone / 4:.3f}× the bytes that they would send one at a time.")
 
 
 def fused_model(make_server: Callable[[], Any]) -> None:

@@ -94,6 +94,7 @@ def served(args: argparse.Namespace, folder: Path) -> None:
         f"\nThrough Triton's fused model: {through.seconds / base.seconds:.2f}× the time of native, "
         f"and {through.cpu_seconds / base.cpu_seconds:.2f}× its CPU seconds."
     )
+    capacity.ladder()
 
 
 def batch(args: argparse.Namespace, folder: Path) -> None:

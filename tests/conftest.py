@@ -165,3 +165,8 @@ def browser():
 @pytest.fixture(scope="session")
 def promtool():
     return _needed(shutil.which("promtool"), "the Debian package prometheus")
+
+
+@pytest.fixture(scope="session")
+def curl():
+    return _needed(shutil.which("curl"), "the Debian package curl")

@@ -171,7 +171,7 @@ def test_the_images_flags_probes_and_metrics(tmp_path):
         assert adapter["prometheus"]["url"].startswith("http") and adapter["prometheus"]["port"]
 
 
-def test_the_liveness_probe_fails_once_the_fused_model_has_died(tmp_path):
+def test_the_liveness_probe_fails_once_the_fused_model_has_died(tmp_path, curl):
     http, beat = free_port(), tmp_path / "beat"
     probe = OBJECTS["Deployment"]["template"]["spec"]["containers"][0]["livenessProbe"]["exec"]["command"]
     probe = [word.replace("/opt/cvvdp", str(DEPLOY / "image")).replace(":8000", f":{http}") for word in probe]
