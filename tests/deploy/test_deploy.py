@@ -183,11 +183,11 @@ def test_the_liveness_probe_fails_once_the_fused_model_has_died(tmp_path, curl):
 
     with MODELS["fused"].server(tmp_path, flags=flags, variables=variables) as pod:
         assert is_alive()
-        os.utime(beat, [time.time() - 30] * 2)
+        os.utime(beat, (time.time() - 30,) * 2)
         wait_until(is_alive)
         (process := fused_process(pod)).kill()
         wait_until(lambda: process.status() == "zombie")
-        os.utime(beat, [time.time() - 30] * 2)
+        os.utime(beat, (time.time() - 30,) * 2)
         time.sleep(2)  # in which it would have beaten
         assert not is_alive()
         pod.process.terminate()

@@ -78,7 +78,8 @@ def _named(setup: Setup, warn: Warn) -> Engine | None:
 
         return TritonEngine(setup, warn)
     if engine == "opencl" or (engine == "auto" and device.startswith("opencl")):
-        return _opencl(setup, device or "opencl")
+        found = _opencl_gpus(setup) if device in ("", "opencl") else []
+        return (gpus.fastest(found, None, warn) if found[1:] else None) or _opencl(setup, device or "opencl")
     if device in ("", "cpu"):
         return open_native(setup) if engine == "native" else None
     if engine == "native" or device.startswith("opencl"):
@@ -101,10 +102,8 @@ def for_server(warn: Warn) -> list[Engine]:
     limits: dict[str, Any] = {"total_mem": total_mem, "longest_block": blocking.fused_block}
     if device.startswith("opencl"):
         return [_opencl(setup, device, **limits)]
-    native, found = (
-        [open_native(setup)] if has_native() else [],
-        _opencl_gpus(setup, **limits) if device != "cpu" else [],
-    )
+    native = [open_native(setup)] if has_native() else []
+    found = _opencl_gpus(setup, **limits) if device != "cpu" else []
     if gpu := gpus.fastest(found, _as_rival(native[0], setup) if native and device == "auto" else None, warn):
         return [gpu, *native]
     if device == "gpu":
@@ -180,7 +179,8 @@ class Engines:
 
     def decoder_threads(self, mostly_seeks: bool) -> int:
         """For each side. Decoders share the cores with a busy engine on this CPU, and otherwise have them all."""
-        on_cpu = self.usual.on_cpu and not (self._may_search or self._gpus or mostly_seeks)
+        may_find = self._may_search and (find_spec("pyopencl") or gpus.for_onnx())
+        on_cpu = self.usual.on_cpu and not (may_find or self._gpus or mostly_seeks)
         return min(max(self._cores // (4 if on_cpu else 1), 1), 8)
 
     def candidates(self, plan: Plan, frames: int | None, warn: Warn) -> list[Engine]:

@@ -33,7 +33,7 @@ class Setup:
     )
     threads: int | None = _engine(whole(1, 1024), "default: every core that the process may use")
     gpu_mem: float | None = _engine(
-        number("GB", 0.001, 1e6), "GPU memory for one clip, which sets the block size (default 4, or more on a large card)"
+        number("GB", 0.001, 1e6), "GPU memory for one clip, which sets the block size (default 4 or more)"
     )
     server: Sequence[str] = _engine(_SERVERS, "score on Triton; repeat it for several", default=())
     tls: bool = _engine(SWITCH, "use TLS with the public root certificates", default=False)

@@ -93,6 +93,7 @@ def test_every_device_is_tried(gpu, speeds, monkeypatch):
     speeds |= {"opencl:1": 200, "opencl:2": 300}
     result = score()
     assert result.device.startswith("opencl:2") and "passed over, because device opencl:0" in result.warnings[0]
+    assert score(SHORT, engine="opencl").device == result.device
 
 
 def test_the_real_trial_chooses_an_engine(monkeypatch, tmp_path, native, opencl):
