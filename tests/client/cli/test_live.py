@@ -81,7 +81,12 @@ def test_the_progress_line(pair):
     subprocess.run(
         [*COMMAND, "score", *pair, "-n", "5"], stderr=theirs, stdout=subprocess.PIPE, env=environment, check=True
     )
-    assert re.search(r"3/5, .* \d\d:\d\d left, \d\.\d{3} JOD so far", os.read(ours, 2**16).decode())
+    os.close(theirs)
+    shown = b""
+    with open(ours, "rb", 0) as terminal, suppress(OSError):  # it passes text on in pieces, and then fails
+        while piece := terminal.read(2**16):
+            shown += piece
+    assert re.search(r"3/5, .* \d\d:\d\d left, \d\.\d{3} JOD so far", shown.decode())
     os.close(ours), os.close(theirs)
 
 
