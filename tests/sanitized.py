@@ -13,5 +13,11 @@ if __name__ == "__main__":
     cvvdp_client._native = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(cvvdp_client._native)
     assert "wide" in cvvdp_client._native.instruction_sets(), "this is not the sanitized build"
-    files = [str(Path(__file__).parent / "client" / "engines" / name) for name in ("test_native.py", "test_fast.py")]
-    sys.exit(pytest.main(["-q", "--capture=sys", "-p", "no:cacheprovider", "-k", "not (opencl or attack)", *files]))
+    folder = Path(__file__).parent / "client" / "engines"
+    of_fast = (
+        "the_bounds_hold_the_torch_cores_features",
+        "sizes_about_the_edges_of_cells_and_strips",
+        "a_test_gives_the_same_bits_alone_and_among_others",
+    )
+    files = [str(folder / "test_native.py"), *(f"{folder / 'test_fast.py'}::test_{name}" for name in of_fast)]
+    sys.exit(pytest.main(["-q", "--capture=sys", "-p", "no:cacheprovider", "-k", "not opencl", *files]))

@@ -83,11 +83,10 @@ def test_the_progress_line(pair):
     )
     os.close(theirs)
     shown = b""
-    with open(ours, "rb", 0) as terminal, suppress(OSError):  # it passes text on in pieces, and then fails
+    with os.fdopen(ours, "rb", 0) as terminal, suppress(OSError):  # it passes text on in pieces, and then fails
         while piece := terminal.read(2**16):
             shown += piece
     assert re.search(r"3/5, .* \d\d:\d\d left, \d\.\d{3} JOD so far", shown.decode())
-    os.close(ours), os.close(theirs)
 
 
 def test_a_very_long_title_needs_little_beside_its_features(pair, native):
