@@ -9,7 +9,7 @@ include(CheckLanguage)
 check_language(CXX)
 if(CMAKE_CXX_COMPILER)
   enable_language(CXX)
-  find_package(Python COMPONENTS Interpreter Development.Module)
+  find_package(Python COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
 endif()
 if(NOT Python_FOUND OR MSVC OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   if(CVVDP_REQUIRE_NATIVE)
@@ -26,8 +26,12 @@ if(CVVDP_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
+if(CMAKE_CXX_COMPILER_ID MATCHES "Clang")  # With the stable ABI and libc++, nanobind 3.1 forgets this header.
+  add_compile_options("SHELL:-include stdio.h")
+endif()
+
 find_package(nanobind CONFIG REQUIRED)
-nanobind_add_module(_native NOSTRIP client/kernels/binding.cpp)
+nanobind_add_module(_native STABLE_ABI NOSTRIP client/kernels/binding.cpp)
 
 # Compiles the kernels for one instruction set. Further arguments are its compiler flags. See the map in kernels.cpp.
 function(add_instruction_set name lanes)

@@ -5,7 +5,7 @@ PIP_INSTALL = -m pip install -qq
 KERNELS = pyproject.toml CMakeLists.txt $(wildcard client/kernels/*)
 PACKAGES = $(shell find client cvvdp_core model_repository -type f -not -name '*.pyc')
 
-.PHONY: demo test lint sanitize serve export pins benchmark
+.PHONY: demo test lint sanitize serve export pins benchmark wheels check-wheels
 
 demo: .venv-client/installed
 	.venv-client/bin/cvvdp-client demo
@@ -40,6 +40,13 @@ pins: .venv-reference/installed
 benchmark: .venv/installed .venv-reference/installed
 	.venv/bin/python benchmarks/run.py $(TEST) $(REF) --reference .venv-reference $(ARGS)
 
+# These two need micromamba. PLATFORMS may name some of linux, windows and arm.
+wheels: .venv-wheels/installed
+	.venv-wheels/bin/python deploy/wheels/build_wheels.py $(PLATFORMS)
+
+check-wheels: .venv-wheels/installed
+	.venv-wheels/bin/python deploy/wheels/check_wheels.py $(PLATFORMS)
+
 .venv/installed: $(KERNELS)
 	$(PYTHON) -m venv .venv
 	.venv/bin/python $(PIP_INSTALL) torch==2.13.0
@@ -49,6 +56,11 @@ benchmark: .venv/installed .venv-reference/installed
 .venv-client/installed: $(KERNELS) $(PACKAGES)
 	$(PYTHON) -m venv .venv-client
 	.venv-client/bin/python $(PIP_INSTALL) '.[onnx,opencl]'
+	touch $@
+
+.venv-wheels/installed:
+	$(PYTHON) -m venv .venv-wheels
+	.venv-wheels/bin/python $(PIP_INSTALL) 'ziglang==0.17.*' abi3audit auditwheel patchelf uv
 	touch $@
 
 .venv-reference/installed:

@@ -6,6 +6,10 @@
 #include <nanobind/stl/unique_ptr.h>
 #include <nanobind/stl/vector.h>
 
+#ifdef WITH_X86
+#include <cpuid.h>
+#endif
+
 #include <chrono>
 #include <thread>
 
@@ -26,8 +30,12 @@ using Frames = std::vector<std::pair<int, Frame>>;  // each with the number of i
 std::vector<std::pair<std::string, const InstructionSet*>> supported() {
     std::vector<std::pair<std::string, const InstructionSet*>> sets;
 #ifdef WITH_X86
-    const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    if (has_avx2 && __builtin_cpu_supports("avx512f")) sets.emplace_back("avx512", &avx512);
+    // The processor is asked directly: in a build by zig, __builtin_cpu_supports always says no.
+    unsigned basic = 0, extended = 0, saved = 0, a, b, c, d;
+    __get_cpuid(1, &a, &b, &basic, &d), __get_cpuid_count(7, 0, &a, &extended, &c, &d);
+    if (basic & bit_OSXSAVE) asm("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));  // the registers that the system saves
+    const bool has_avx2 = (saved & 0x06) == 0x06 && (extended & bit_AVX2) && (basic & bit_FMA);
+    if (has_avx2 && (saved & 0xe0) == 0xe0 && (extended & bit_AVX512F)) sets.emplace_back("avx512", &avx512);
     if (has_avx2) sets.emplace_back("avx2", &avx2);
 #endif
     sets.emplace_back("baseline", &baseline);
