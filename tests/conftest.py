@@ -168,5 +168,10 @@ def promtool():
 
 
 @pytest.fixture(scope="session")
+def cjxl():
+    return _needed(shutil.which("cjxl"), "the Debian package libjxl-tools")
+
+
+@pytest.fixture(scope="session")
 def curl():
     return _needed(shutil.which("curl"), "the Debian package curl")

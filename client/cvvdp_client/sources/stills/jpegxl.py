@@ -1,150 +1,103 @@
-"""JPEG XL, by the libjxl in the `images` extra.
+"""JPEG XL, by the libjxl in the `images` extra."""
 
-The library is called directly, because the package's own function tells neither the size beforehand nor the colour
-space of the pixels that it gives.
-"""
-
-import ctypes
-from ctypes import POINTER, Structure, byref, c_double, c_float, c_int, c_size_t, c_uint32, c_void_p
-from functools import cache
-from importlib import import_module
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cvvdp_client.errors import InputError
 from cvvdp_client.pixels import colours
 from cvvdp_client.pixels.colours import Colour
 from cvvdp_client.pixels.geometry import Orientation
 from cvvdp_client.sources import boxes, guards, icc
 from cvvdp_client.sources.facts import Reading
+from cvvdp_client.sources.stills.jpegxl_header import GREY, Header, asking_for_floats, read_header
 from cvvdp_client.sources.stills.still import Still, warn_of_gain_map
 from cvvdp_client.sources.tags import CURVES
 
-_NEED_BUFFER, _BASIC_INFO, _COLOUR, _FULL_IMAGE = 5, 0x40, 0x100, 0x1000  # the decoder's events
-_ORIGINAL, _DECODED = 0, 1  # whose colour space is asked for
-_TYPES = {"float32": 0, "uint8": 2, "uint16": 3}
-_FROM_CODESTREAM, _BLACK, _GREY, _DCI, _GAMMA = 1, 4, 1, 17, 65535
+_DCI = 17
+_BRIGHTEST_SDR = 255  # cd/m², which is what the format assumes
 
 
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
+def _profile(codecs: Any, data: bytes, name: str) -> bytes:
+    """The releases of imagecodecs that Python 3.11 can have do not give it, so there the extra has OpenImageIO."""
+    if hasattr(codecs, "jpegxl_info"):
+        return bytes(codecs.jpegxl_info(data)["iccprofile"])
+    try:
+        import OpenImageIO
+    except ImportError:
+        raise InputError(f"{name} is a JPEG XL with an ICC profile, which needs all of {guards.EXTRA}") from None
+    with tempfile.TemporaryDirectory(prefix="cvvdp-") as folder:
+        (path := Path(folder, "copy.jxl")).write_bytes(data)
+        if not (file := OpenImageIO.ImageInput.open(str(path))):
+            raise ValueError(OpenImageIO.geterror())
+        try:
+            return bytes(file.spec().getattribute("ICCProfile"))
+        finally:
+            file.close()
 
 
-class _BasicInfo(Structure):
-    _fields_ = (
-        *_fields(c_uint32, "container width height bits exponent_bits"),
-        *_fields(c_float, "intensity_target darkest"),
-        *_fields(c_uint32, "relative linear_below original_profile preview animated orientation"),
-        *_fields(c_uint32, "channels extra_channels alpha_bits alpha_exponent_bits premultiplied"),
-        ("rest", c_uint32 * 64),
-    )
-
-
-class _Encoding(Structure):
-    _fields_ = (
-        *_fields(c_int, "space white_point"),
-        ("white", c_double * 2),
-        ("primaries", c_int),
-        ("points", c_double * 6),
-        ("transfer", c_int),
-        ("gamma", c_double),
-        ("intent", c_int),
-    )
-
-
-class _PixelFormat(Structure):
-    _fields_ = (*_fields(c_uint32, "channels type byte_order"), ("align", c_size_t))
-
-
-class _ColourManager(Structure):
-    _fields_ = (("functions", c_void_p * 8),)
-
-
-@cache
-def _library() -> Any:
-    """The extension's handle also finds the functions of the libraries that it links."""
-    library = ctypes.CDLL(import_module("imagecodecs._jpegxl").__file__)
-    library.JxlDecoderCreate.restype = c_void_p
-    library.JxlGetDefaultCms.restype = POINTER(_ColourManager)
-    return library
-
-
-class _Decoder:
-    def __init__(self, library: Any) -> None:
-        self.library, self._handle = library, c_void_p(library.JxlDecoderCreate(None))
-
-    def ask(self, function: str, *arguments: Any) -> int:
-        status: int = getattr(self.library, f"JxlDecoder{function}")(self._handle, *arguments)
-        return status
-
-    def call(self, function: str, *arguments: Any, expected: int = 0) -> None:
-        if self.ask(function, *arguments) != expected:
-            raise ValueError("libjxl cannot decode it")
-
-    def profile(self, whose: int) -> bytes:
-        size = c_size_t()
-        self.call("GetICCProfileSize", whose, byref(size))
-        self.call("GetColorAsICCProfile", whose, buffer := ctypes.create_string_buffer(size.value), size)
-        return buffer.raw
-
-
-def _colour(decoder: _Decoder, info: _BasicInfo, name: str, reading: Reading) -> Colour:
-    """Have the pixels come in the colour space of the original, and say which that is."""
-    encoding, floating = _Encoding(), bool(info.exponent_bits)
-    if decoder.ask("GetColorAsEncodedProfile", _ORIGINAL, byref(encoding)):
-        profile = decoder.profile(_ORIGINAL)
-        if not info.original_profile:  # a lossy file would come as linear sRGB
-            decoder.call("SetCms", decoder.library.JxlGetDefaultCms().contents)
-            decoder.call("SetOutputColorProfile", None, profile, c_size_t(len(profile)))
-        return icc.colour(profile, name, reading.warn, floating) or Colour.of(None, floating=floating)
-    decoder.call("GetColorAsEncodedProfile", _DECODED, byref(encoding))
-    curve = CURVES.get(encoding.transfer)
-    if encoding.transfer in (_GAMMA, _DCI):
-        curve = colours.gamma(2.6 if encoding.transfer == _DCI else 1 / encoding.gamma)
-    if curve is None or encoding.space > _GREY:
+def _stated_colour(header: Header, name: str, reading: Reading) -> Colour:
+    gamma = 2.6 if header.transfer == _DCI else header.gamma
+    curve = colours.gamma(gamma) if gamma else CURVES.get(header.transfer or 0)
+    if curve is None or header.space > GREY:
         raise guards.unsupported(name, "has an unknown colour space")
-    if encoding.space == _GREY:
-        return Colour.of(curve, None, floating)
-    return Colour.of(curve, colours.stated_primaries([*encoding.points, *encoding.white], name, reading.warn), floating)
+    if header.space == GREY:
+        return Colour.of(curve, None, header.is_float)
+    primaries = colours.stated_primaries([*header.primaries, *header.white], name, reading.warn)
+    return Colour.of(curve, primaries, header.is_float)
 
 
-def _decode(decoder: _Decoder, data: bytes, name: str, reading: Reading) -> Still:
-    info, extra = _BasicInfo(), (c_uint32 * 64)()
-    decoder.call("SubscribeEvents", _BASIC_INFO | _COLOUR | _FULL_IMAGE)
-    decoder.call("SetKeepOrientation", 1)
-    decoder.call("SetInput", data, c_size_t(len(data)))
-    decoder.ask("CloseInput")
-    decoder.call("ProcessInput", expected=_BASIC_INFO)
-    decoder.call("GetBasicInfo", byref(info))
-    guards.check_room(info.height, info.width, name, 12)
-    for index in range(info.extra_channels):
-        decoder.call("GetExtraChannelInfo", c_size_t(index), extra)
-        if extra[0] == _BLACK:
-            raise guards.unsupported(name, "is a JPEG XL in CMYK", "convert it to RGB")
-    decoder.call("ProcessInput", expected=_COLOUR)
-    colour = _colour(decoder, info, name, reading)
-    decoder.call("ProcessInput", expected=_NEED_BUFFER)
-    bits = None if info.exponent_bits else min(max(info.bits, 8), 16)
-    dtype = "float32" if bits is None else "uint8" if bits == 8 else "uint16"
-    samples = np.empty((info.height, info.width, info.channels + bool(info.alpha_bits)), dtype)
-    layout = _PixelFormat(samples.shape[2], _TYPES[dtype])
-    decoder.call("SetImageOutBuffer", byref(layout), c_void_p(samples.ctypes.data), c_size_t(samples.nbytes))
-    if bits == info.bits:
-        decoder.call("SetImageOutBitDepth", (c_uint32 * 3)(_FROM_CODESTREAM))
-    decoder.call("ProcessInput", expected=_FULL_IMAGE)
-    if info.animated and decoder.ask("ProcessInput"):
-        raise guards.unsupported(name, "is an animated JPEG XL", "convert it to video or frames")
-    orientation = Orientation.from_exif(info.orientation)
-    return Still.of(samples, bits, colour=colour, orientation=orientation, premultiplied=bool(info.premultiplied))
+def _samples(codecs: Any, data: bytes, header: Header, name: str) -> np.ndarray:
+    """As [height, width, channel]."""
+    samples = codecs.jpegxl_decode(data, 0, keeporientation=True)
+    if header.is_animated:
+        try:
+            codecs.jpegxl_decode(data, keeporientation=True, out=samples)
+        except ValueError:  # they do not fit into one frame
+            raise guards.unsupported(name, "is an animated JPEG XL", "convert it to video or frames") from None
+    is_planar = header.space == GREY and not header.has_alpha and samples.ndim == 3  # other channels follow the grey
+    return np.atleast_3d(samples[0] if is_planar else samples)
+
+
+def _from_light(samples: np.ndarray, header: Header) -> tuple[np.ndarray, Colour]:
+    """The decoder gives these as linear light in BT.709's primaries, unclipped. BT.2020 has room for it."""
+    count, wide, is_hdr = samples.shape[2] - header.has_alpha, colours.PRIMARIES[9], header.peak > _BRIGHTEST_SDR
+    light = samples[..., :count]
+    if count == 3:
+        light = light @ np.linalg.solve(wide.to_xyz, colours.BT709.to_xyz).T.astype(np.float32)
+    curve = colours.PQ if is_hdr else colours.SRGB
+    assert curve.to_signal
+    samples[..., :count] = curve.to_signal(light.clip(0, None) * (header.peak if is_hdr else 1))
+    return samples, Colour.of(curve, wide if count == 3 else None)
+
+
+def _codes(signal: np.ndarray, dtype: type[np.unsignedinteger[Any]]) -> np.ndarray:
+    return np.asarray((signal.clip(0, 1) * np.iinfo(dtype).max).round(), dtype)
 
 
 def read(data: bytes, name: str, reading: Reading) -> Still:
-    guards.imagecodecs(name, "is a JPEG XL")
-    with guards.decoding(name, "is a JPEG XL, but this build of imagecodecs does not give access to libjxl"):
-        decoder = _Decoder(_library())
+    codecs, header = guards.imagecodecs(name, "is a JPEG XL"), read_header(data)
+    guards.check_room(header.height, header.width, name, 12)
+    if header.has_black:
+        raise guards.unsupported(name, "is a JPEG XL in CMYK", "convert it to RGB")
     if data[0] == 0 and any(boxes.find(data, b"jhgm")):
         warn_of_gain_map(name, reading)
-    try:
-        return _decode(decoder, data, name, reading)
-    finally:
-        decoder.ask("Destroy")
+    bits: int | None
+    if header.is_lossy and (header.has_profile or header.is_odd_grey):
+        signal, colour = _from_light(_samples(codecs, asking_for_floats(header), header, name), header)
+        samples, bits = _codes(signal, np.uint16), 16
+    else:
+        if header.is_float and header.bits not in (16, 32):
+            raise guards.unsupported(name, f"has floating-point samples of {header.bits} bits", "convert it")
+        samples, bits = _samples(codecs, data, header, name), None if header.is_float else min(max(header.bits, 8), 16)
+        if bits and bits != header.bits:  # fewer bits come as they are stored, and more as floats
+            samples = _codes(samples / (2**header.bits - 1), np.uint8) if bits == 8 else _codes(samples, np.uint16)
+        if header.has_profile:
+            stated = icc.colour(_profile(codecs, data, name), name, reading.warn, header.is_float)
+            colour = stated or Colour.of(None, floating=header.is_float)
+        else:
+            colour = _stated_colour(header, name, reading)
+    orientation = Orientation.from_exif(header.orientation)
+    return Still.of(samples, bits, colour=colour, orientation=orientation, premultiplied=header.premultiplied)
