@@ -12,7 +12,7 @@ FROM triton
 # NVIDIA's container runtime mounts the OpenCL driver, but older versions leave out the file that names it.
 RUN --mount=from=build,source=/wheels,target=/wheels \
     python3 -m pip install --no-cache-dir --break-system-packages --no-deps /wheels/*.whl \
-    && python3 -m pip install --no-cache-dir --break-system-packages pyopencl==2026.1.5 \
+    && python3 -m pip install --no-cache-dir --break-system-packages psutil==7.2.2 pyopencl==2026.1.5 \
     && mkdir -p /etc/OpenCL/vendors \
     && echo libnvidia-opencl.so.1 >/etc/OpenCL/vendors/nvidia.icd
 COPY model_repository /models

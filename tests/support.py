@@ -21,7 +21,7 @@ from cvvdp_client.scoring.opening import source_of
 from cvvdp_client.scoring.reading import title_frames
 from cvvdp_core import contract
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[1]
 PINS = json.loads((ROOT / "tests" / "reference" / "pins.json").read_text())
 COMMAND = [sys.executable, "-m", "cvvdp_client"]
 MATRICES = {

@@ -89,7 +89,7 @@ def in_keywords(message: str, names: Iterable[object] = ()) -> str:
             return match[0]
         return f"`{name}`" if not value else f"`{name}={value if value.isdigit() else repr(value)}`"
 
-    pieces = {piece for text in _texts(names) for piece in re.split(r"%[0-9]*d|/", text) if "--" in piece}
+    pieces = {piece for text in _texts(names) for piece in re.split(r"%[0-9]*d|[/\\]", text) if "--" in piece}
     spared = [found for piece in pieces for found in re.finditer(re.escape(piece), message)]
     return _FLAG.sub(keyword, message)
 

@@ -15,7 +15,7 @@ PYTHON_VARIABLE = "CVVDP_TRITON_PYTHON"
 # With numpy 2 the server's outputs arrive empty, and numpy 1 stops at Python 3.12.
 VERSIONS = ("3.12", "3.11")
 # ONNX Runtime is the release that NVIDIA's image has.
-REQUIREMENTS = ("nvidia-pytriton==0.7.0", "numpy<2", "onnxruntime==1.27.*", "pyopencl>=2025.2.7")
+REQUIREMENTS = ("nvidia-pytriton==0.7.0", "numpy<2", "onnxruntime==1.27.*", "pyopencl>=2025.2.7", "psutil")
 _DESCRIBE = "import ensurepip, sysconfig as s; print(s.get_python_version(), s.get_config_var('LIBDIR'))"
 _ADVICE = (
     f"the local Triton needs Python {' or '.join(sorted(VERSIONS))}, with venv and a shared libpython, beside the "

@@ -71,6 +71,10 @@ def test_the_variants_for_nodes_without_a_gpu(tmp_path):
     assert "gpu" not in patched and SERVER_DEVICE in patched
 
 
+def test_the_release_workflow():
+    validate("check-jsonschema", "--builtin-schema", "vendor.github-workflows", ROOT / ".github/workflows/release.yml")
+
+
 @pytest.mark.parametrize(("index", "schema"), [(0, "github-workflows"), (1, "gitlab-ci")])
 def test_ci_recipes(tmp_path, index, schema):
     (tmp_path / "ci.yml").write_text(

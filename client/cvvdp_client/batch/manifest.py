@@ -41,7 +41,13 @@ class Row:
 
 def portable_name(path: str, folder: Path) -> str:
     """The path from `folder`, which is the same in every checkout and on every system."""
-    return str(path) if is_url(path) else unicodedata.normalize("NFC", Path(os.path.relpath(path, folder)).as_posix())
+    if is_url(path):
+        return str(path)
+    try:
+        name = os.path.relpath(path, folder)
+    except ValueError:  # no relative path leads to another drive
+        name = os.path.abspath(path)  # noqa: PTH100 - a mapped drive keeps its letter
+    return unicodedata.normalize("NFC", Path(name).as_posix())
 
 
 def _seconds(line: Line, column: str) -> float | None:

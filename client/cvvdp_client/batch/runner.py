@@ -24,6 +24,7 @@ from cvvdp_client.scoring.session import Session, shares_references
 from cvvdp_client.shot_lists import ShotList
 from cvvdp_client.sources.contents import Content, Contents, digest, with_names, without_names
 from cvvdp_client.system import resources, threads
+from cvvdp_client.system.windows import with_slashes
 from cvvdp_core.errors import Warn
 from cvvdp_core.limits import whole_number
 
@@ -286,6 +287,7 @@ class Runner:
         workers = [threads.start(work) for _ in range(min(self._capacity.jobs, len(lists)))]
         try:
             for worker in workers:
+                threads.wait_for(worker)
                 worker.result()
         except BaseException:
             self._stopped = True
@@ -297,7 +299,8 @@ class Runner:
 
 
 def _head(row: Row) -> Record:
-    return {name: getattr(row, name) for name in ("name", "test", "ref", "group", "bitrate", "min_jod")}
+    head = {name: getattr(row, name) for name in ("name", "test", "ref", "group", "bitrate", "min_jod")}
+    return head | {side: with_slashes(head[side]) for side in ("test", "ref")}
 
 
 def _failed(row: Row, error: Exception) -> Record:

@@ -14,8 +14,10 @@ from cvvdp_client.batch.settings import Settings
 from cvvdp_client.errors import InputError
 from cvvdp_client.result import REVISION
 from cvvdp_client.sources.contents import Contents, digest, files_behind
+from cvvdp_client.sources.scripts import is_script
 from cvvdp_client.system import outputs
 from cvvdp_client.system.addresses import is_url
+from cvvdp_client.system.windows import with_slashes
 from cvvdp_core.calibration import METRIC_VERSION
 from cvvdp_core.config import Config, ConfigFiles
 
@@ -73,8 +75,8 @@ def split(
         "settings": digest([METRIC_VERSION, settings.flags]),
         "definitions": _definitions(settings.config, displays),
         "displays": displays,
-        "manifest_path": str(manifest) if manifest and not outputs.is_stream(manifest) else None,
-        "config_paths": [str(path) for path in settings.config.paths],
+        "manifest_path": with_slashes(manifest) if manifest and not outputs.is_stream(manifest) else None,
+        "config_paths": [with_slashes(path) for path in settings.config.paths],
     }
     return sorted(rows, key=lambda row: row.name)[index - 1 :: count], shard
 
@@ -110,7 +112,7 @@ def _check_pairs_agree(pairs: Iterable[Record]) -> None:
 def _differs(name: str, sha256: str | None, contents: Contents) -> bool:
     """A file that is not here cannot differ. Nor can Git's stand-in for a large one that was not fetched."""
     try:
-        if sha256 is None or is_url(name) or contents.of(name).sha256 == sha256:
+        if sha256 is None or is_url(name) or is_script(name) or contents.of(name).sha256 == sha256:
             return False
         with files_behind(name)[0].open("rb") as file:
             return file.read(len(_LFS_POINTER)) != _LFS_POINTER

@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from cvvdp_client._version import __version__
-from cvvdp_client.system import streams
+from cvvdp_client.system import streams, wildcards
+from cvvdp_client.system.windows import IS_WINDOWS
 
 COMMANDS = {
     "score": "score a test image or video against its reference",
@@ -23,6 +24,7 @@ COMMANDS = {
     "distort": "apply one of the paper's display artefacts",
 }
 _GATES = ("batch", "compare", "merge")
+_AS_SIGPIPE = 141  # what a shell reports for a program that a closed pipe has ended
 
 
 def _overview() -> argparse.ArgumentParser:
@@ -67,8 +69,10 @@ def guarded(run: Callable[[list[str]], int], argv: Sequence[str] | None) -> int:
 
     arguments = list(sys.argv[1:] if argv is None else argv)
     if argv is None and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # a cancelled CI job cleans up as Ctrl-C does
+        # A cancelled CI job cleans up as Ctrl-C does.
+        signal.signal(getattr(signal, "SIGBREAK", signal.SIGTERM), signal.default_int_handler)
         streams.guard()
+        arguments = wildcards.as_a_shell_would(arguments) if IS_WINDOWS else arguments
     try:
         try:
             return run(arguments)
@@ -79,7 +83,7 @@ def guarded(run: Callable[[list[str]], int], argv: Sequence[str] | None) -> int:
         return 130
     except streams.StdoutError as error:
         if isinstance(error.__cause__, BrokenPipeError):  # the reader has had enough, as `head` does
-            return 128 + signal.SIGPIPE
+            return _AS_SIGPIPE
         console.say(f"error: {error}")
         return 2
     except Exception as error:

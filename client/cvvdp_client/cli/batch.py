@@ -64,7 +64,7 @@ def _rows(args: argparse.Namespace, config: Config) -> list[Row]:
     if args.manifest and not (args.test or args.ref):
         return manifest.read_manifest(args.manifest, config, console.warn)
     if args.test and args.ref and not args.manifest:
-        return manifest.rows_of(flags.match_up(flags.expand(args.test), flags.expand(args.ref)))
+        return manifest.rows_of(flags.match_up(flags.sources(args.test), flags.sources(args.ref)))
     raise InputError("give a MANIFEST, or --test GLOB... --ref FILE... (see cvvdp-client batch --help)")
 
 

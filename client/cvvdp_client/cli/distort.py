@@ -80,12 +80,12 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"the output must end in {', '.join(_FORMATS)}, not {args.out.name!r}")
     outputs.check_targets([args.out], [args.source])
     with ExitStack() as stack:
-        length = None
+        length, source = None, flags.source(args.source)
         if args.artefact == "waveguide":  # its pattern cycles over the clip
             if args.source == "-" or Path(args.source).is_fifo():
                 raise InputError("the waveguide artefact reads its input twice, so it cannot take a pipe")
-            length = sum(1 for _ in _open(args.source, options, warn, stack)[1])
-        side, frames = _open(args.source, options, warn, stack)
+            length = sum(1 for _ in _open(source, options, warn, stack)[1])
+        side, frames = _open(source, options, warn, stack)
         rate = options.fps or side.rate or (1 if side.facts.count == 1 or suffix == ".png" else None)
         if not rate:
             raise InputError(f"{args.source} has no frame rate; set --fps")

@@ -1,7 +1,6 @@
 """The flags that several commands share."""
 
 import argparse
-import glob
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -14,6 +13,8 @@ from cvvdp_client.errors import InputError, flag
 from cvvdp_client.option_table import Option, finite_number, options_of
 from cvvdp_client.options import Options
 from cvvdp_client.scoring.metrics import JOD, METRICS
+from cvvdp_client.sources import scripts
+from cvvdp_client.system import wildcards
 from cvvdp_client.system.addresses import as_name, is_url
 
 T = TypeVar("T")
@@ -90,7 +91,7 @@ def _optional_value(entry: Option) -> Callable[[str], bool] | None:
     """What tells the values of a flag that may have none or several from the file names after it."""
     keywords = entry.kind.keywords
     if keywords.get("nargs") == "+" and keywords["metavar"] == "NAME":
-        return lambda word: not (re.search(r"/|^-$|^[^:]*\.\w+$", word) or os.path.lexists(word))
+        return lambda word: not (re.search(r"[/\\]|^-$|^[^:]*\.\w+$", word) or os.path.lexists(word))
     if keywords.get("nargs") == "+":
         return lambda word: (word.lower().endswith(".json") and not is_url(word)) or Path(word).is_dir()
     if entry.bare and "choices" in keywords:
@@ -167,15 +168,23 @@ def read_setup(args: argparse.Namespace) -> Setup:
 
 
 def expand(patterns: Sequence[str]) -> list[str]:
-    """Wildcards, for shells that leave them. A file that exists is never a pattern."""
     names = []
     for pattern in patterns:
-        wild = re.search(r"[*?[]", pattern) and not (is_url(pattern) or os.path.lexists(pattern))
-        found = sorted(glob.glob(pattern, recursive=True)) if wild else []  # noqa: PTH207 - it may be absolute
-        if not found and wild and re.search(r"[*?]", pattern):
+        found = wildcards.matches(pattern)
+        if not found and wildcards.is_wild(pattern):
             raise InputError(f"no file matches {pattern}")
         names += found or [as_name(pattern)]
     return names
+
+
+def source(word: str) -> str:
+    """A test or a reference that the command line names. This is the one place where a script is run."""
+    return scripts.run(word) if scripts.is_script(name := as_name(word)) and not is_url(name) else name
+
+
+def sources(patterns: Sequence[str]) -> list[str]:
+    """A wildcard runs scripts only if it asks for them, as `*.vpy` does."""
+    return [source(name) if scripts.is_script(each) else name for each in patterns for name in expand([each])]
 
 
 def match_up(tests: list[str], refs: list[str]) -> list[tuple[str, str]]:

@@ -14,9 +14,10 @@ from cvvdp_client.engines.self_check import TOLERANCE
 from cvvdp_client.errors import EngineError
 from cvvdp_client.scorer import Scorer
 
-_PACKAGES = ("numpy", "pillow", "tifffile", "openexr", "tritonclient", "urllib3", "m3u8")
+_PACKAGES = ("numpy", "pillow", "tifffile", "openexr", "tritonclient", "urllib3", "m3u8", "psutil")
 _OPTIONAL = (
     "imagecodecs",
+    "vapoursynth",
     "botocore",
     "distributed",
     "pyopencl",

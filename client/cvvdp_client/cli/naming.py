@@ -10,6 +10,7 @@ from itertools import product
 from pathlib import Path
 
 from cvvdp_client.system.addresses import split_variant
+from cvvdp_client.system.windows import is_device_name
 
 # An output remembers its test in an extended attribute, so that a later run on another test leaves it alone.
 _OWNER = "user.cvvdp.test"
@@ -72,6 +73,7 @@ def in_folder(names: Sequence[str], folder: Path, suffix: str) -> dict[str, Path
     ['enc_a.mp4.csv', 'b-3e23e816.csv', 'B-df7e70e5.csv']
     """
     plain = {name: re.sub(r"^[.-]|[^\w .,+=@()-]", "_", name)[-_LONGEST:] for name in names}
+    plain = {name: "_" * is_device_name(stem) + stem for name, stem in plain.items()}
     counts = Counter(stem.casefold() for stem in plain.values())
 
     def unique(name: str, stem: str) -> str:

@@ -29,7 +29,6 @@ from cvvdp_client.scoring.run import OnProgress, Run
 from cvvdp_client.scoring.session import Session
 from cvvdp_client.sources.location import is_pipe
 from cvvdp_client.system import outputs, resources
-from cvvdp_client.system.addresses import as_name
 from cvvdp_core.config import AnyDisplay, Config
 
 _LIGHT = "dm-preview-exr"  # the reference's name for --dm-preview, among its metrics
@@ -91,10 +90,10 @@ class _Pair(NamedTuple):
 
 def _named(args: argparse.Namespace) -> list[tuple[str, str]]:
     if args.test and args.ref and not args.files:
-        return flags.match_up(flags.expand(args.test), flags.expand(args.ref))
+        return flags.match_up(flags.sources(args.test), flags.sources(args.ref))
     if len(args.files) != 2 or args.test or args.ref:
         raise InputError("give TEST REF, or -t TEST... -r REF... (see cvvdp-client score --help)")
-    return [(as_name(args.files[0]), as_name(args.files[1]))]
+    return [(flags.source(args.files[0]), flags.source(args.files[1]))]
 
 
 def _metrics(args: argparse.Namespace) -> list[str]:
@@ -192,7 +191,7 @@ def run(args: argparse.Namespace) -> int:
         from cvvdp_client.cli import displays
 
         return displays.run(args)
-    given, options, setup, metrics = _named(args), flags.read_options(args), flags.read_setup(args), _metrics(args)
+    options, setup, metrics, given = flags.read_options(args), flags.read_setup(args), _metrics(args), _named(args)
     given = [(rung, ref) for test, ref in given for rung in rungs_of(test, ref, options, setup.retry_for) or [test]]
     pairs = [_Pair(*pair, display) for pair in given for display in options.each_display]
     if args.distogram is not None and args.distogram <= 0:

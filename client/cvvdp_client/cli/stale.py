@@ -26,6 +26,7 @@ def _withdraw(name: str, path: Path) -> None:
     with path.open("rb") as file:
         if not FORMATS[name].opening.match(file.read(1024)):
             return
+    outputs.check_targets([path])
     # The scores stay, as they may be someone's baseline.
     results = records.load(path, stale=True) | {"stale": True} if name == "out" else {}
     outputs.write(path, FORMATS[name].render(results, Verdict(faults=[Reason(Cause.UNFINISHED)]), dict))

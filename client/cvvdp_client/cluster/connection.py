@@ -12,6 +12,7 @@ import warnings
 from contextlib import ExitStack, suppress
 
 import dask
+import psutil
 from distributed import Client, LocalCluster, Security
 from distributed.versions import VersionMismatchWarning
 
@@ -111,7 +112,8 @@ def _start_local(count: int, threads: int, stack: ExitStack) -> Client:
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=None if _wants_log() else subprocess.DEVNULL,
-        start_new_session=True,  # so that Ctrl-C reaches only us
+        start_new_session=True,  # with the next, so that Ctrl-C reaches only us
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
     stack.callback(_end, workers)
     client = _connect(scheduler.scheduler_address, None, stack)
@@ -125,6 +127,12 @@ def _start_local(count: int, threads: int, stack: ExitStack) -> Client:
 
 
 def _end(workers: subprocess.Popen[bytes]) -> None:
-    with suppress(ProcessLookupError):
-        os.killpg(workers.pid, signal.SIGKILL)
+    if sys.platform == "win32":  # it cannot kill a group
+        with suppress(psutil.Error):
+            for process in [parent := psutil.Process(workers.pid), *parent.children(recursive=True)]:
+                with suppress(psutil.Error):
+                    process.kill()
+    else:
+        with suppress(ProcessLookupError):
+            os.killpg(workers.pid, signal.SIGKILL)
     workers.wait()

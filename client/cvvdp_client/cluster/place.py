@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from cvvdp_client.cluster import cutting
@@ -27,6 +27,7 @@ from cvvdp_client.scoring.run import Run
 from cvvdp_client.sources.contents import Contents
 from cvvdp_client.sources.source import Source, at_once
 from cvvdp_client.system.addresses import Address
+from cvvdp_client.system.threads import AWAKE_EVERY
 from cvvdp_core.errors import Warn
 
 _OPEN_AT_ONCE = 8  # comparisons. The others that wait for their chunks hold no file and no picture.
@@ -57,8 +58,9 @@ class Cluster:
         for output in filter(None, (observer.output for observer in run.observers)):
             raise InputError(f"{output} needs every frame in one place, so it cannot go with --cluster")
         for source in (run.source, ref):
-            if not (source.path and source.can_be_read_again):
+            if source.is_vapoursynth or not (source.path and source.can_be_read_again):
                 kind = "a pipe" if source.path else "an iterable" if source.is_iterable else "an array"
+                kind = "a clip of VapourSynth's" if source.is_vapoursynth else kind
                 raise InputError(f"the workers of --cluster read files and URLs themselves, and cannot read {kind}")
 
     def admit(self, runs: list[Run], stack: ExitStack) -> tuple[list[Run], ScoreRanges]:
@@ -149,7 +151,11 @@ class _Title:
 
     def collect(self) -> None:
         while not all(collector.is_done for collector in self._collectors.values()):
-            if isinstance(message := self.inbox.get(), Exception):
+            try:
+                message = self.inbox.get(timeout=AWAKE_EVERY)
+            except Empty:
+                continue
+            if isinstance(message, Exception):
                 raise message
             chunk, answers = message
             job = chunk.rungs[0].job

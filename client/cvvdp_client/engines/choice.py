@@ -20,7 +20,7 @@ from cvvdp_core.plan import Plan
 
 SERVER_DEVICE = "CVVDP_SERVER_DEVICE"  # the variable that names a server's device
 SERVER_GPU_MEM = "CVVDP_SERVER_GPU_MEM"  # and the GB of it that the fused model may take
-NO_NATIVE = "the native engine was not built: install a C++ compiler (GCC or Clang) and reinstall cvvdp-client"
+NO_NATIVE = "the native engine was not built: install cvvdp-client from a wheel, or with a C++ compiler (GCC or Clang)"
 _PIXELS_A_SECOND = {"native": 50e6, "onnx": 4e6}  # on one core, roughly
 _GPU_START = 1.0  # seconds; a clip that the CPU scores sooner stays there
 

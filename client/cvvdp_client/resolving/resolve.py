@@ -49,6 +49,8 @@ def resolve_side(facts: Facts, index: int, options: Options, warn: Warn) -> Side
         if facts.kind == "image":
             raise InputError(facts.crop_fault)
         warn(facts.crop_fault)
+    if facts.from_vspipe and facts.assumed_range and not stated_range:
+        warn(f"{facts.name} is read as limited range, since vspipe states none; set --range, or name the .vpy itself")
     side = Side(
         facts,
         (0, None, 1) if facts.is_numbered else selection,

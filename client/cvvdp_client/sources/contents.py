@@ -11,12 +11,14 @@ from typing import NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
 from cvvdp_client.errors import InputError
-from cvvdp_client.sources import playlists
+from cvvdp_client.sources import nodes, playlists
 from cvvdp_client.sources.joined import Blob
 from cvvdp_client.sources.location import Location, require_file
 from cvvdp_client.sources.remote import Fetcher, Remote
+from cvvdp_client.sources.scripts import is_script, require_run
 from cvvdp_client.system import outputs, patterns
 from cvvdp_client.system.addresses import Address, split_variant
+from cvvdp_client.system.windows import changed_at
 
 # The parts of a query that sign it. They change from day to day, and the object does not.
 _SIGNING = re.compile(
@@ -34,6 +36,8 @@ def digest(value: object) -> str:
 
 def files_behind(name: str) -> list[Path]:
     """Those on this machine that it names. It is an error unless they can be read, and read again."""
+    if is_script(name):
+        require_run(name)
     names = [] if isinstance(name, Address) else patterns.behind(split_variant(name)[0])
     for each in names:
         if not require_file(each):
@@ -61,7 +65,10 @@ def _explained(name: str) -> Iterator[None]:
 def _stamps(name: str, paths: list[Path]) -> list[Stamp]:
     with _explained(name):
         found = [(path, path.stat(), path.lstat()) for path in paths]
-    return [Stamp(path, s.st_size, (s.st_ino, s.st_mtime_ns, s.st_ctime_ns), own.st_ctime_ns) for path, s, own in found]
+    return [
+        Stamp(path, status.st_size, (status.st_ino, status.st_mtime_ns, changed_at(path, status)), link.st_ctime_ns)
+        for path, status, link in found
+    ]
 
 
 def lists_files(path: Path) -> bool:
@@ -111,7 +118,7 @@ class State(NamedTuple):
 
     size: int
     stamps: list[Stamp]  # of its files
-    marks: list[str]  # of its objects on servers
+    marks: list[str]  # of its objects on servers, or of a script's pictures
     layout: list[tuple[int, int, int, float]] | None  # for each segment: which file or object, its range and its length
 
 
@@ -134,6 +141,7 @@ class Contents:
     def __init__(self, cache: Path | None = None, retry_for: float | None = None) -> None:
         self._cache, self._retry_for = cache, retry_for
         self._digests: dict[Stamp, str] = {}
+        self._of_scripts: dict[tuple[str, str | None], str] = {}
 
     @property
     def is_large(self) -> bool:
@@ -142,6 +150,10 @@ class Contents:
 
     def state(self, name: str, stream: str | None = None) -> State:
         """`stream` picks the variant of a master playlist."""
+        if is_script(name):
+            if (key := (str(script := require_run(name)), stream)) not in self._of_scripts:
+                self._of_scripts[key] = nodes.sha256_of(script, stream)
+            return State(script.size, [], [self._of_scripts[key]], None)
         with closing(Fetcher(self._retry_for)) as fetcher:
             return self._state(name, stream, fetcher, _remote_mark)
 

@@ -49,6 +49,7 @@ class Facts:
     colour: Colour = field(default_factory=Colour)
     assumed_matrix: bool = False
     assumed_range: bool = False
+    from_vspipe: bool = False  # which drops the range that its clip has
     odd_matrix: str | None = None  # the name of a stated matrix that is not modelled
     siting: str | None = None  # of 4:2:0 chroma: "left", "centre" or "top left"
     assumed_siting: bool = False  # whether that may be only its codec's default

@@ -9,6 +9,7 @@ from typing import Any
 from cvvdp_client.errors import InputError
 from cvvdp_client.sources.arrays import open_array
 from cvvdp_client.sources.facts import Opened, Picture, Pictures, Reading
+from cvvdp_client.sources.nodes import is_node
 from cvvdp_client.system.iterators import peek
 
 _TO_FIND_THE_RATE = 3  # frames
@@ -22,6 +23,8 @@ def _is_decoded(item: object) -> bool:
 
 def is_frames(source: object, dim_order: str | None) -> bool:
     """Whether `source` is read a frame at a time. Nested lists that spell out one array are not."""
+    if is_node(source):
+        return False
     if not isinstance(source, list | tuple):
         whole = ("__array__", "__array_interface__", "__array_struct__")
         is_array = isinstance(source, bytes | bytearray | memoryview) or any(hasattr(source, name) for name in whole)

@@ -18,7 +18,9 @@ from cvvdp_client.sources.arrays import open_array
 from cvvdp_client.sources.facts import Facts, Opened, Picture, Reading, cannot_seek
 from cvvdp_client.sources.iterables import is_frames, open_frames
 from cvvdp_client.sources.location import is_pipe
+from cvvdp_client.sources.nodes import is_node, open_node, open_script
 from cvvdp_client.sources.remote import Fetcher
+from cvvdp_client.sources.scripts import is_script, require_run
 from cvvdp_client.system import threads
 from cvvdp_client.system.addresses import as_name
 
@@ -41,6 +43,7 @@ class Source:
         self.is_iterable = self.path is None and is_frames(
             given, reading.dim_order
         )  # only the caller's thread reads it
+        self.is_vapoursynth = is_script(self.path) if self.path else is_node(given)
         self.can_be_read_again = can_be_read_again(given, reading.dim_order)
         self.warnings: list[str] = []  # from `probe`, also if it fails
         self.coded_size: int | None = None  # it is set by `close`, if they have all been read
@@ -148,6 +151,10 @@ class Source:
         return open_filtered(self._open_plain, self._reading, self._reading.filter)
 
     def _open_plain(self, reading: Reading) -> Opened:
+        if self.is_vapoursynth:
+            if self.path:
+                return open_script(require_run(self.path), reading)
+            return open_node(self.given, f"{self._label} clip", reading)
         if self.path is None and self.is_iterable:
             return open_frames(self.given, self._label, reading)
         if self.path is None:
@@ -188,7 +195,12 @@ def at_once(sources: Sequence[Source], work: Callable[[Source, int], T]) -> list
         index: threads.start(partial(work, source, index)) for index, source in enumerate(sources) if source.path
     }
     try:
-        return [futures[i].result() if i in futures else work(source, i) for i, source in enumerate(sources)]
+        results = []
+        for index, source in enumerate(sources):
+            if index in futures:
+                threads.wait_for(futures[index])
+            results.append(futures[index].result() if index in futures else work(source, index))
+        return results
     except Exception:
         # A thread that is inside a decoder when the process ends makes it abort. A pipe may never answer.
         wait([future for index, future in futures.items() if sources[index].can_be_read_again])

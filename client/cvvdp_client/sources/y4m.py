@@ -105,6 +105,7 @@ def _open(file: io.BufferedReader, location: Location, reading: Reading) -> Open
         duration=float(size // frame_bytes / rate) if size and rate else None,
         assumed_matrix=not grey,
         assumed_range=not grey and not stated,
+        from_vspipe="XLENGTH" in fields,
         siting={"420mpeg2": "left", "420paldv": "top left"}.get(layout.lower()),  # 420jpeg is written for unknown too
         field_order={"t": "tff", "b": "bff"}.get(fields.get("I", "")),
         aspect=aspect or Fraction(1),

@@ -8,15 +8,15 @@ from pathlib import Path
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.system import outputs
+from cvvdp_client.system.windows import IS_WINDOWS
 
 FOLDER_VARIABLE = "CVVDP_CACHE_HOME"
 _CHECKSUM_BYTES = 32
 
 
 def _path(kind: str, key: Sequence[str]) -> Path:
-    folder = os.environ.get(FOLDER_VARIABLE) or Path(
-        os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "cvvdp-client"
-    )
+    caches = os.environ.get("LOCALAPPDATA" if IS_WINDOWS else "XDG_CACHE_HOME")
+    folder = os.environ.get(FOLDER_VARIABLE) or Path(caches or Path.home() / ".cache", "cvvdp-client")
     return Path(folder, kind, hashlib.sha256(repr(list(key)).encode()).hexdigest())
 
 

@@ -5,19 +5,25 @@ import re
 import stat
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cvvdp_client.errors import InputError
-from cvvdp_client.system import patterns
+from cvvdp_client.system import patterns, windows
 from cvvdp_client.system.streams import write_all
 
 _MOST_LINKS = 40  # as in Linux
+_STANDARD = {"/dev/stdout": 1, "/dev/stderr": 2}  # these names work on Windows too
+_PATIENCE = 2.0  # seconds, for a file that another program has open. A virus scanner lets go sooner.
+_IN_USE = "another program has it open"
 
 
 def descriptor(path: Path) -> int | None:
     """The open file that `path` names: as /dev/stdout or /dev/fd/3, or as the file that stdout or stderr goes to."""
+    if number := _STANDARD.get(path.as_posix()):
+        return number
     with suppress(OSError):
         link = path
         for _ in range(_MOST_LINKS):
@@ -29,8 +35,8 @@ def descriptor(path: Path) -> int | None:
             if not link.is_symlink():
                 break
             link = folder / link.readlink()
-        if path.is_file():
-            return next((number for number in (1, 2) if os.path.samestat(path.stat(), os.fstat(number))), None)
+        if path.is_file() and (status := path.stat()).st_ino:
+            return next((number for number in (1, 2) if os.path.samestat(status, os.fstat(number))), None)
     return None
 
 
@@ -59,9 +65,11 @@ def _send(path: Path, chunks: Iterable[bytes]) -> None:
 
 def _inherit(temporary: Path, target: Path) -> None:
     """Give `temporary` the owner, the mode and the access list of the file that it replaces, as far as we may."""
+    if sys.platform == "win32":  # there the folder gives a file its access list
+        return
     old = target.stat()
     for owner in (old.st_uid, -1):
-        with suppress(AttributeError, OSError):
+        with suppress(OSError):
             os.chown(temporary, owner, old.st_gid)
             break
     with suppress(OSError):  # not every file system has modes
@@ -70,24 +78,47 @@ def _inherit(temporary: Path, target: Path) -> None:
         os.setxattr(temporary, "system.posix_acl_access", os.getxattr(target, "system.posix_acl_access"))
 
 
+def _in_time(rename: Callable[[], object]) -> bool:
+    """Windows neither renames nor replaces a file that a program has open. Returns whether it has let go in time."""
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        try:
+            rename()
+            return True
+        except PermissionError:
+            if not windows.IS_WINDOWS:
+                raise
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.05)
+
+
+def _temporary(folder: Path) -> Path:
+    return folder / f".cvvdp-{os.urandom(6).hex()}.part"
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """A temporary file, whose content goes to `path` if the block ends well."""
     with _explained(path):
         if is_stream(path):
-            with tempfile.NamedTemporaryFile() as file:
-                yield Path(file.name)
-                _send(path, iter(lambda: file.read(2**20), b""))
+            with tempfile.TemporaryDirectory(prefix="cvvdp-", ignore_cleanup_errors=True) as folder:
+                (temporary := _temporary(Path(folder))).touch()
+                yield temporary
+                with temporary.open("rb") as file:
+                    _send(path, iter(lambda: file.read(2**20), b""))
             return
         target = Path(os.path.realpath(path))
         target.parent.mkdir(parents=True, exist_ok=True)
-        temporary = target.with_name(f".cvvdp-{os.urandom(6).hex()}.part")
+        temporary = _temporary(target.parent)
         try:
             temporary.touch(0o600 if target.exists() else 0o666)  # what replaces a private file is never public
             yield temporary
             with suppress(FileNotFoundError):
                 _inherit(temporary, target)
-            temporary.replace(target)
+            if not _in_time(lambda: temporary.replace(target)):
+                kept = temporary.replace(target.with_stem(f"{target.stem}-{os.urandom(3).hex()}"))
+                raise PermissionError(f"{_IN_USE}, so the new one is {kept}")
         finally:
             with suppress(OSError):
                 temporary.unlink()
@@ -116,18 +147,20 @@ def _read_from(name: str) -> list[str]:
 def identity(name: str | os.PathLike[str]) -> object:
     """Equal for all names of one file: through links and mounts, and in any letter case where that is ignored."""
     try:
-        status = Path(name).stat()
+        status = os.fstat(0) if name == "/dev/stdin" else Path(name).stat()
     except OSError:
-        return os.path.realpath(name)
+        status = None
     except ValueError:  # no file can have this name
         return name
-    return status.st_dev, status.st_ino
+    # Some of Windows's network drives give every file the number 0.
+    return (status.st_dev, status.st_ino) if status and status.st_ino else os.path.normcase(os.path.realpath(name))
 
 
 def check_targets(targets: Iterable[Path | None], inputs: Iterable[str | os.PathLike[str] | None] = ()) -> None:
     """Before any work: each output can be written, and is neither an input nor another output."""
     names = {str(name) for name in inputs if name}
     taken = {identity(file) for name in names for file in _read_from(name)}
+    writable: set[Path] = set()
     for path in filter(None, targets):
         with _explained(path):
             stream = is_stream(path)
@@ -138,17 +171,40 @@ def check_targets(targets: Iterable[Path | None], inputs: Iterable[str | os.Path
             taken.add(identity(path))
             if path.is_dir():
                 raise InputError(f"cannot write {path}: it is a folder")
-            _check_writable(path, Path(os.path.realpath(path)).parent)
+            _check_name(path)
+            if (folder := Path(os.path.realpath(path)).parent) not in writable:
+                _check_writable(path, folder)
+                writable.add(folder)
+            if windows.IS_WINDOWS and path.exists():
+                _check_replaceable(path)
+
+
+def _check_name(path: Path) -> None:
+    if character := windows.forbidden_character(path):
+        raise InputError(f"cannot write {path}: a name on Windows cannot hold {character!r}")
 
 
 def _check_writable(path: Path, folder: Path) -> None:
-    nearest = next(each for each in (folder, *folder.parents) if each.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"cannot write {path}: {nearest} is not a writable folder")
+    """By trying it, since `os.access` knows nothing of Windows's access lists."""
+    nearest = next((each for each in (folder, *folder.parents) if each.exists()), folder)
+    try:
+        (trial := _temporary(nearest)).touch()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {nearest} is not a writable folder ({error.strerror})") from error
+    with suppress(OSError):
+        trial.unlink()
+
+
+def _check_replaceable(path: Path) -> None:
+    if not os.access(path, os.W_OK):
+        raise InputError(f"cannot write {path}: it is read-only")
+    if not _in_time(lambda: path.rename(path)):
+        raise InputError(f"cannot write {path}: {_IN_USE}, or it may not be replaced; close it there")
 
 
 def check_folder(folder: Path | None) -> None:
     """Before any work: files can be written in it, though their names are not known yet."""
     if folder:
         with _explained(folder):
+            _check_name(folder)
             _check_writable(folder, Path(os.path.realpath(folder)))

@@ -2,10 +2,13 @@
 
 import math
 import os
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
+
+import psutil
 
 from cvvdp_client.errors import InputError
 from cvvdp_core.limits import checked_number
@@ -35,7 +38,8 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def cores() -> int:
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    process = psutil.Process()
+    count = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count() or 1
     for group in _groups("cpu"):
         quota = _words(group / "cpu.max") or _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
         if len(quota) == 2 and quota[0].isdigit():
@@ -43,35 +47,31 @@ def cores() -> int:
     return max(count, 1)
 
 
-def memory() -> float:
-    """Bytes that the process could still take."""
-    room = math.inf
-    info, own = _words(Path("/proc/meminfo")), _words(Path("/proc/self/statm")) or ["0", "0"]
-    with suppress(AttributeError, ImportError, ValueError):  # not every system has these
-        import resource
+def _ulimits() -> tuple[float, float]:
+    """On the address space and on the data, in bytes."""
+    if sys.platform == "win32":
+        return math.inf, math.inf
+    import resource
 
-        page = os.sysconf("SC_PAGE_SIZE")
-        room = os.sysconf("SC_PHYS_PAGES") * page
-        if "MemAvailable:" in info:
-            room = int(info[info.index("MemAvailable:") + 1]) * 1024
-        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                room = min(room, limit - (int(own[0]) * page if kind == resource.RLIMIT_AS else 0))
-        for group in _groups("memory"):
-            for word in _words(group / "memory.max") + _words(group / "memory.limit_in_bytes"):
-                if word.isdigit():
-                    room = min(room, int(word) - int(own[1]) * page)
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    space, data = (math.inf if limit == resource.RLIM_INFINITY else limit for limit in limits)
+    return space, data
+
+
+def memory() -> float:
+    """Bytes that the process could still take. psutil sees the whole machine, so a container's limits are read here."""
+    own, (space, data) = psutil.Process().memory_info(), _ulimits()
+    room: float = min(psutil.virtual_memory().available, space - own.vms, data)
+    for group in _groups("memory"):
+        for word in _words(group / "memory.max") + _words(group / "memory.limit_in_bytes"):
+            if word.isdigit():
+                room = min(room, int(word) - own.rss)
     return max(room, 0)
 
 
 def is_capped() -> bool:
     """Whether `ulimit` caps the memory. An allocation or a new thread can then fail, whatever is free."""
-    with suppress(ImportError):
-        import resource
-
-        limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-        return any(limit != resource.RLIM_INFINITY for limit in limits)
-    return False
+    return min(_ulimits()) < math.inf
 
 
 def require_memory(needed: float, what: str, room: float | None = None) -> None:

@@ -1,10 +1,15 @@
 """Standard streams that may be closed or full."""
 
+import errno
 import io
 import os
 import select
+import stat
 import sys
+import time
 from typing import Any, TextIO
+
+from cvvdp_client.system.windows import IS_WINDOWS
 
 
 class StdoutError(Exception):
@@ -18,7 +23,14 @@ def write_all(descriptor: int, data: bytes) -> None:
         try:
             rest = rest[os.write(descriptor, rest) :]
         except BlockingIOError:
-            select.select([], [descriptor], [])
+            if IS_WINDOWS:  # its `select` takes only sockets
+                time.sleep(0.005)
+            else:
+                select.select([], [descriptor], [])
+        except OSError as error:
+            if IS_WINDOWS and error.errno == errno.EINVAL and stat.S_ISFIFO(os.fstat(descriptor).st_mode):
+                raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE)) from error
+            raise
 
 
 class _Standard(io.FileIO):
@@ -38,8 +50,13 @@ class _Standard(io.FileIO):
 
 
 def _guarded(descriptor: int, old: TextIO | None) -> TextIO:
+    """On Windows, only Python's own stream can give a console Unicode, and all else gets UTF-8."""
+    if IS_WINDOWS and isinstance(old, io.TextIOWrapper) and old.isatty() and old.encoding == "utf-8":
+        old.reconfigure(errors="backslashreplace")
+        return old
+    encoding = old.encoding if old and (not IS_WINDOWS or os.environ.get("PYTHONIOENCODING")) else "utf-8"
     raw = _Standard(descriptor, "w", closefd=False)
-    return io.TextIOWrapper(io.BufferedWriter(raw), old.encoding if old else "utf-8", "backslashreplace", None, True)
+    return io.TextIOWrapper(io.BufferedWriter(raw), encoding, "backslashreplace", None, True)
 
 
 def guard() -> None:

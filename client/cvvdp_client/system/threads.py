@@ -6,10 +6,11 @@ They are daemons, since one may be blocked on a pipe for ever when the process i
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
+AWAKE_EVERY = 0.25  # seconds. On Windows, Ctrl-C does not end a wait, and is noticed only after it.
 
 
 def _settle(future: Future[T], work: Callable[[], T]) -> None:
@@ -24,6 +25,11 @@ def start(work: Callable[[], T]) -> Future[T]:
     future: Future[T] = Future()
     threading.Thread(target=_settle, args=(future, work), daemon=True).start()
     return future
+
+
+def wait_for(future: Future[T]) -> None:
+    while not future.done():
+        wait([future], AWAKE_EVERY)
 
 
 class ReadAhead(Generic[T]):
@@ -66,7 +72,8 @@ class ReadAhead(Generic[T]):
 
     def __next__(self) -> T:
         with self._changed:
-            self._changed.wait_for(lambda: self._ready or self._ended)
+            while not (self._ready or self._ended):
+                self._changed.wait(AWAKE_EVERY)
             if self._ready:
                 self._changed.notify()
                 return self._ready.popleft()

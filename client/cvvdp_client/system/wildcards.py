@@ -1,0 +1,32 @@
+"""Wildcards, for the shells that leave them to the program: cmd and PowerShell always, and any other in quotes."""
+
+import glob
+import os
+import re
+
+from cvvdp_client.system.addresses import is_url
+from cvvdp_client.system.windows import IS_WINDOWS, with_slashes
+
+
+def is_wild(word: str, marks: str = "*?") -> bool:
+    """A file that exists is never a pattern."""
+    return any(mark in word for mark in marks) and not (is_url(word) or os.path.lexists(word))
+
+
+def matches(word: str) -> list[str]:
+    """In the same order on every system. Brackets are a set of characters or part of a name, as in `[1080p]/*.mkv`."""
+    readings = [word, re.sub(r"\[", "[[]", word)] if is_wild(word, "*?[") else []
+    for pattern in readings[:: -1 if IS_WINDOWS else 1]:
+        if found := glob.glob(pattern, recursive=True):  # noqa: PTH207 - it may be absolute
+            return sorted(found, key=with_slashes)
+    return []
+
+
+def as_a_shell_would(words: list[str]) -> list[str]:
+    """A pattern that matches nothing stays as it is."""
+    expanded = (is_wild(word) and not word.startswith("-") and matches(word) for word in words)
+    return [
+        f"./{name}" if found and name.startswith("-") else name
+        for word, found in zip(words, expanded, strict=True)
+        for name in found or [word]
+    ]
