@@ -67,7 +67,7 @@ def make_plan(
         frequencies=frequencies,
         sensitivity=csf.log_sensitivity(frequencies) + calibration.log_sensitivity_gain(),
         masking=calibration.masking(),
-        heat_weights=np.stack(pooling.band_weights(calibration)) * (calibration.image_int if fps is None else 1),
+        heat_weights=np.stack(pooling.heat_weights(calibration, fps is None)),
         heat_norm=calibration.beta_tch.reshape(1),
         fast=allowance(calibration, fps is None) if fast and min(height, width) >= LEAST_SIDE else None,
     )

@@ -22,6 +22,11 @@ def band_weights(calibration: Calibration) -> tuple[Array, Array]:
     return calibration.channel_weights, calibration.channel_weights * calibration.baseband_weight
 
 
+def heat_weights(calibration: Calibration, is_image: bool) -> list[Array]:
+    """The same for a heat map, in which an image's constant is applied at each pixel."""
+    return [weights * (calibration.image_int if is_image else 1) for weights in band_weights(calibration)]
+
+
 def weighted(features: Array, calibration: Calibration) -> Array:
     """w_c · v[c, b] · feature."""
     band_pass, base = (weights[: features.shape[-3], None] for weights in band_weights(calibration))
@@ -32,12 +37,30 @@ def weighted(features: Array, calibration: Calibration) -> Array:
 
 def frame_errors(features: Array, calibration: Calibration) -> Array:
     """Q[f] = ‖‖w_c · v[c, b] · feature‖ over bands‖ over channels (equation 14), [..., frame]."""
-    return norm(norm(weighted(features, calibration), calibration.beta_sch, -1), calibration.beta_tch, -2)
+    return pool_weighted(weighted(features, calibration), calibration)
+
+
+def pool_weighted(features: Array, calibration: Calibration) -> Array:
+    return norm(norm(features, calibration.beta_sch, -1), calibration.beta_tch, -2)
 
 
 def pool_frames(errors: Array, calibration: Calibration) -> Array:
     """Q of a stretch of video, from its Q[f] on the last axis: their mean in the norm β_f (equation 14)."""
-    return spow(spow(errors, calibration.beta_t).mean(-1), 1 / calibration.beta_t)
+    return clip_error(frame_powers(errors, calibration).mean(-1), calibration)
+
+
+def frame_powers(errors: Array, calibration: Calibration) -> Array:
+    """What is averaged over the frames. A running sum of these is enough to score a clip of any length."""
+    return spow(errors, calibration.beta_t)
+
+
+def clip_error(mean_power: Array, calibration: Calibration) -> Array:
+    return spow(mean_power, 1 / calibration.beta_t)
+
+
+def image_error(error: Array, calibration: Calibration) -> Array:
+    """An image's Q is its one frame's times a constant (equation 17)."""
+    return error * calibration.image_int
 
 
 def jod_loss(error: Array, calibration: Calibration) -> Array:
@@ -51,7 +74,7 @@ def raw_map(heat: Array, calibration: Calibration) -> Array:
 
 
 def jod(features: Array, calibration: Calibration) -> Array:
-    """The quality of a whole clip, or of an image, whose Q is its one frame's times a constant (equation 17).
+    """The quality of a whole clip, or of an image.
 
     >>> import numpy as np
     >>> from cvvdp_core.calibration import DEFAULT
@@ -60,5 +83,5 @@ def jod(features: Array, calibration: Calibration) -> Array:
     """
     errors = frame_errors(features, calibration)
     is_image = features.shape[-3] == 3
-    error = calibration.image_int * errors[..., 0] if is_image else pool_frames(errors, calibration)
+    error = image_error(errors[..., 0], calibration) if is_image else pool_frames(errors, calibration)
     return 10 - jod_loss(error, calibration)

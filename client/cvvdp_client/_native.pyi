@@ -10,6 +10,14 @@ _Frame = Sequence[np.ndarray]
 
 def instruction_sets() -> list[str]: ...
 def keep_spare_memory(is_wanted: bool) -> None: ...
+def find_slopes(
+    plan: dict[str, np.ndarray],
+    instruction_set: str,
+    test: np.ndarray,
+    ref: np.ndarray,
+    by_mean: np.ndarray,
+    slopes: np.ndarray,
+) -> None: ...
 
 class Workers:
     def __init__(self, threads: int, timed: bool = False) -> None: ...

@@ -197,6 +197,26 @@ private:
     }
 };
 
+// For the loss. The channels and their slopes are [frame, CHANNELS, height, width], and `by_mean` is the slope of the
+// JOD by each band's mean energy, [frame, band, CHANNELS].
+void find_slopes(const nb::dict& entries, const std::string& set, const Array& test, const Array& ref,
+                 const Array& by_mean, const WritableArray& slopes) {
+    const PlanReader reader(entries);
+    const Plan& plan = reader.plan;
+    const auto find = instruction_set(set).find_slopes;
+    const float* const weights = dense<const float>(by_mean, "by_mean", {-1, plan.bands + 1, CHANNELS});
+    const int64_t frames = by_mean.shape(0), size = int64_t(CHANNELS) * plan.height * plan.width;
+    const std::initializer_list<int64_t> shape = {frames, CHANNELS, plan.height, plan.width};
+    const float *const tests = dense<const float>(test, "test", shape), *const refs = dense<const float>(ref, "ref", shape);
+    float* const found = dense<float>(slopes, "slopes", shape);
+    const Buffer scratch(find(plan, nullptr, nullptr, nullptr, nullptr, nullptr));
+    PyThreadState* const state = PyEval_SaveThread();
+    for (int64_t f = 0; f < frames; ++f)
+        find(plan, tests + f * size, refs + f * size, weights + f * (plan.bands + 1) * CHANNELS, found + f * size,
+             scratch.data());
+    take_gil(state);
+}
+
 }  // namespace
 
 NB_MODULE(_native, module) {
@@ -213,6 +233,8 @@ NB_MODULE(_native, module) {
     module.def("keep_spare_memory", [](bool is_wanted) { SpareBlocks::all().keep(is_wanted); }, "is_wanted"_a);
     // No argument is converted: a silent copy of an output would lose what is written to it.
     const auto exact = [](const char* name) { return nb::arg(name).noconvert(); };
+    module.def("find_slopes", find_slopes, "plan"_a, "instruction_set"_a, exact("test"), exact("ref"), exact("by_mean"),
+               exact("slopes"));
     nb::class_<Workers>(module, "Workers")
         .def(nb::init<int, bool>(), "threads"_a, "timed"_a = false)
         .def("wanted", &Workers::wanted)

@@ -82,7 +82,7 @@ struct Plan {
     float knot_origin, knot_density;      // log2 of the first knot's luminance, and knots per octave
     float gain_lines[CHANNELS][GAIN_LINES][2];  // slope and height; see `gain_lines` in cvvdp_core/fast.py
     float blur[BLUR_RADIUS + 1];          // taps from the centre outwards
-    float epsilon, mask_exponent, mask_gain, mask_cross[CHANNELS * CHANNELS], mask_limit;
+    float epsilon, mask_exponent, mask_exponents[CHANNELS], mask_gain, mask_cross[CHANNELS * CHANNELS], mask_limit;
     PowerTable mask_p, mask_q[CHANNELS];  // Both take contrast in CONTRAST_UNIT, and mask_p divides by mask_limit.
     const float* heat_weights;            // [bands + 1][CHANNELS]
     const float* heat_gains;              // [bands + 1]
@@ -138,12 +138,14 @@ static constexpr int padded_width(int width) { return (width + WIDEST - 1) / WID
 constexpr int TRACED = 2 * PAIR_CHANNELS + CHANNELS;  // the Gaussian level, the contrast and the visual difference
 
 // The entry points of kernels.cpp, as compiled for one instruction set. Sizes are counted in floats. `score_tile`
-// returns the size of the scratch buffer that it needs; given none, it does nothing else.
+// and `find_slopes` return the size of the scratch buffer that they need; given none, they do nothing else.
 struct InstructionSet {
     size_t (*history_size)(const Plan&, const Tile&, bool is_reference);
     size_t (*score_tile)(const Plan&, const Band&, const Tile&, float* scratch);
     void (*score_base_band)(const Plan&, const Band&, const Side& test, double energy[CHANNELS]);
     void (*add_expanded)(const Plan&, const float* coarse, float* fine, int height, int width, float* scratch);
+    size_t (*find_slopes)(const Plan&, const float* test, const float* ref, const float* by_mean, float* slopes,
+                          float* scratch);
 };
 
 }  // namespace cvvdp

@@ -20,6 +20,8 @@
 // The channels that the effort compares go on as above. bounds.hpp bounds the others, from the small history in
 // details.hpp, and chromatic_maskers.hpp bounds how much they would have masked.
 //
+// The loss's backward pass is apart from all this: slopes.hpp, with filters.hpp.
+//
 // Memory layout. A vector is LANES neighbouring pixels of one channel. Rows come from an Arena (memory.hpp).
 //   plain row   [x] of one channel, for steps that read to the left and right; channels lie PLAIN_ROW apart
 //   packed row  [vector][channel][lane], so that four channels make one stream; rows lie PACKED_ROW apart
@@ -38,6 +40,7 @@
 //   3. Run the tests, which cover every set that the processor supports. The portable code is complete; add intrinsics
 //      beside those under `__AVX2__` only where a profile asks for them.
 #include "comparison.hpp"
+#include "slopes.hpp"
 
 namespace cvvdp {
 namespace {
@@ -187,8 +190,15 @@ void add_expanded(const Plan& plan, const float* coarse, float* fine, int height
     }
 }
 
+size_t find_slopes(const Plan& plan, const float* test, const float* ref, const float* by_mean, float* slopes,
+                   float* scratch) {
+    [[maybe_unused]] const FlushDenormals flush;
+    if (scratch) Slopes(plan, by_mean, scratch).find(test, ref, slopes);
+    return Slopes::scratch_size(plan);
+}
+
 }  // namespace
 
-extern const InstructionSet INSTRUCTION_SET = {history_size, score_tile, score_base_band, add_expanded};
+extern const InstructionSet INSTRUCTION_SET = {history_size, score_tile, score_base_band, add_expanded, find_slopes};
 
 }  // namespace cvvdp

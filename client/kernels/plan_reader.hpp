@@ -38,8 +38,8 @@ public:
         read_sensitivity(entries);
         Entry<float>(entries, "pyramid", {5}).into(plan.pyramid);
         Entry<float>(entries, "blur", {BLUR_RADIUS + 1}).into(plan.blur);
-        const auto q = Entry<float>(entries, "mask_q", {CHANNELS}).values;
-        for (int c = 0; c < CHANNELS; ++c) plan.mask_q[c] = make_power_table(q[c], CONTRAST_UNIT);
+        Entry<float>(entries, "mask_q", {CHANNELS}).into(plan.mask_exponents);
+        for (int c = 0; c < CHANNELS; ++c) plan.mask_q[c] = make_power_table(plan.mask_exponents[c], CONTRAST_UNIT);
         Entry<float>(entries, "mask_cross", {CHANNELS, CHANNELS}).into(plan.mask_cross);
         plan.luminance_floor = scalar("luminance_floor");
         plan.contrast_limit = scalar("contrast_limit");

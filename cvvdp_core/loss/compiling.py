@@ -8,7 +8,8 @@ backward pass only scales the slopes.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from itertools import compress
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -35,24 +36,28 @@ class Compilable:
     def __reduce__(self) -> tuple[Any, ...]:
         return Compilable, (self.evaluator,)
 
-    def __call__(self, both: Tensor, fps: float | None) -> Tensor:
+    def __call__(self, test: Tensor, ref: Tensor, mask: Tensor | None, fps: float | None) -> Tensor:
         if not torch.compiler.is_compiling():
-            return self.evaluator(both, fps)
+            return self.evaluator(test, ref, mask, fps)
         if inside_transform():  # unless it was asked for a full graph, the compiler then runs the transform eagerly
             raise InputError("the loss cannot be compiled inside torch.func's transforms; leave out torch.compile")
-        return torch.ops.cvvdp.score(both, fps, self._key, both.requires_grad and torch.is_grad_enabled())[0]
+        wanted = [each is not None and each.requires_grad and torch.is_grad_enabled() for each in (test, ref, mask)]
+        return torch.ops.cvvdp.score(test, ref, mask, fps, self._key, wanted)[0]
 
 
-def _score(both: Tensor, fps: float | None, key: Tensor, with_slopes: bool) -> tuple[Tensor, Tensor]:
+def _score(
+    test: Tensor, ref: Tensor, mask: Tensor | None, fps: float | None, key: Tensor, wanted: list[bool]
+) -> tuple[Tensor, ...]:
+    """The JODs, and their slopes by each of the three tensors, or an empty tensor where that is not `wanted`."""
     evaluator = _EVALUATORS.get(int(key))
     if evaluator is None:
         raise RuntimeError("this graph needs the ColorVideoVDP that it was made from, alive and in the same process")
-    if not with_slopes:
-        return evaluator(both.detach(), fps), both.new_empty(0)
-    with _own_autograd(), without_autocast(both):
-        leaf = both.detach().requires_grad_()
-        jod = evaluator(leaf, fps)
-        return jod.detach(), torch.autograd.grad(jod.sum(), leaf)[0].contiguous()
+    with _own_autograd() if any(wanted) else nullcontext(), without_autocast(test):
+        given = zip((test, ref, mask), wanted, strict=True)
+        leaves: list[Any] = [each if each is None else each.detach().requires_grad_(wants) for each, wants in given]
+        jod = evaluator(leaves[0], leaves[1], leaves[2], fps)
+        slopes = list(torch.autograd.grad(jod.sum(), list(compress(leaves, wanted)))) if any(wanted) else []
+        return jod.detach(), *(slopes.pop(0).contiguous() if wants else test.new_empty(0) for wants in wanted)
 
 
 @contextmanager
@@ -66,21 +71,23 @@ def _own_autograd() -> Iterator[None]:
         yield
 
 
-def _shapes(both: Tensor, fps: float | None, key: Tensor, with_slopes: bool) -> tuple[Tensor, Tensor]:
-    return both.new_empty(both.shape[1]), both.new_empty(both.shape if with_slopes else 0)
+def _shapes(test: Tensor, ref: Tensor, mask: Any, fps: float | None, key: Tensor, wanted: list[bool]) -> tuple[Tensor, ...]:
+    slopes = (test.new_empty(each.shape if wants else 0) for each, wants in zip((test, ref, mask), wanted, strict=True))
+    return test.new_empty(test.shape[0]), *slopes
 
 
-def _keep_slopes(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.save_for_backward(output[1])
+def _keep_slopes(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.save_for_backward(*output[1:])
 
 
-def _backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-    return ctx.saved_tensors[0] * gradient[:, None, None, None, None], None, None, None
+def _backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+    scaled = (slope * gradient[:, None, None, None, None] if slope.ndim > 1 else None for slope in ctx.saved_tensors)
+    return *scaled, None, None, None
 
 
 torch.library.define(
     _NAME,
-    "(Tensor both, float? fps, Tensor key, bool with_slopes) -> (Tensor, Tensor)",
+    "(Tensor test, Tensor ref, Tensor? mask, float? fps, Tensor key, bool[] wanted) -> (Tensor, Tensor, Tensor, Tensor)",
     # A CUDA graph would replay the kernels without the checks. Older versions of torch lack the tag.
     tags=[torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else [],
 )

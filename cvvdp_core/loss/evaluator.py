@@ -11,10 +11,14 @@ from torch import Tensor
 from cvvdp_core import bands, temporal
 from cvvdp_core.ablations import Ablation
 from cvvdp_core.calibration import Calibration
+from cvvdp_core.coding import Coding
 from cvvdp_core.display import Display
+from cvvdp_core.loss import native
+from cvvdp_core.loss.layout import as_signal
 from cvvdp_core.loss.transforms import inside_transform, outside_transforms, refuse_tracing
-from cvvdp_core.loss.values import ValueCheck
-from cvvdp_core.model import Model, Numbers
+from cvvdp_core.loss.values import ValueCheck, usable_weights
+from cvvdp_core.model import Model, Numbers, Signal
+from cvvdp_core.plan import Plan, make_plan
 
 _MOST_KEPT = 256  # sets of constants; only a stream of new frame rates reaches this
 
@@ -31,21 +35,46 @@ class Evaluator:
 
     def __post_init__(self) -> None:
         self._kept: dict[tuple[object, ...], tuple[Model, Numbers]] = {}
+        self._plans: dict[tuple[Coding, float | None], Plan] = {}
         self._values = ValueCheck(encoded=self.display.transfer != "linear")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Evaluator, tuple(getattr(self, field.name) for field in fields(self))
 
-    def __call__(self, both: Tensor, fps: float | None) -> Tensor:
-        """JOD [B], from [side, B, F, C, H, W]. No `fps` means images."""
+    def __call__(self, test: Tensor, ref: Tensor, mask: Tensor | None, fps: float | None) -> Tensor:
+        """JOD [B], from [B, F, C, H, W]. No `fps` means images."""
         refuse_tracing()
-        with without_autocast(both):
-            # A device may report NaN only later. Until then it must reach the score, but no index into a table.
-            finite = self._values.finite(both)
-            video = both.masked_fill(both.isnan(), 0).expand(-1, -1, -1, 3, -1, -1).unbind(2)
-            model, numbers = self._prepared(both, fps)
-            jod = model(video, numbers, temporal.warm_up(numbers.taps.shape[1], len(video), self.padding))
-            return jod * torch.where(finite, 1.0, torch.nan)
+        with without_autocast(test):
+            usable = self._values.finite(test, ref)
+            model, numbers, warm_up = self._arguments(test, fps)
+            if mask is not None:
+                usable = usable & usable_weights(mask)
+                mean = mask.mean([1, 2, 3, 4], keepdim=True)
+                mask = mask / torch.where(mean > 0, mean, 1.0)
+            elif self.ablation == Ablation() and native.can_score(test, ref):
+                return native.Score.apply(test, ref, native.Setting(self._plan(test, fps), model, numbers, warm_up))
+            return model(_without_nan(test, ref), numbers, warm_up, mask) * torch.where(usable, 1.0, torch.nan)
+
+    def heat_map(self, test: Tensor, ref: Tensor, fps: float | None) -> Tensor:
+        """[B, F, H, W]."""
+        refuse_tracing()
+        with without_autocast(test):
+            usable = self._values.finite(test, ref)
+            model, numbers, warm_up = self._arguments(test, fps)
+            heat = model.heat_map(_without_nan(test, ref), numbers, warm_up)
+            return heat * torch.where(usable, 1.0, torch.nan)[:, None, None, None]
+
+    def _arguments(self, like: Tensor, fps: float | None) -> tuple[Model, Numbers, list[int]]:
+        model, numbers = self._prepared(like, fps)
+        return model, numbers, temporal.warm_up(numbers.history + 1, like.shape[1], self.padding)
+
+    def _plan(self, like: Tensor, fps: float | None) -> Plan:
+        coding = Coding(*like.shape[-2:])  # type: ignore[arg-type]
+        if (plan := self._plans.get((coding, fps))) is None:
+            if len(self._plans) >= _MOST_KEPT:
+                self._plans.clear()
+            plan = self._plans[coding, fps] = make_plan(coding, coding, self.display, fps, self.calibration)
+        return plan
 
     def _prepared(self, like: Tensor, fps: float | None) -> tuple[Model, Numbers]:
         levels = len(bands.frequencies(self.display.pixels_per_degree, *like.shape[-2:]))
@@ -61,6 +90,11 @@ class Evaluator:
                 model = Model(self.ablation, block_frames)
                 prepared = self._kept[key] = model, model.prepare(self.display, fps, self.calibration, like)
         return prepared
+
+
+def _without_nan(*sides: Tensor) -> Signal:
+    """A device may report NaN only later. Until then it must reach the score, but no index into a table."""
+    return as_signal(*(side.masked_fill(side.isnan(), 0) for side in sides))
 
 
 def without_autocast(like: Tensor) -> AbstractContextManager[Any]:

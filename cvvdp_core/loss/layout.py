@@ -9,12 +9,12 @@ from cvvdp_core.limits import check_size
 _AXES = "BFCHW"  # batch, frame, channel, height, width
 
 
-def stacked(test: Tensor, ref: Tensor, dim_order: str | None) -> tuple[Tensor, bool]:
-    """Both as [side, B, F, C, H, W] in at least single precision, and whether they came with a batch axis.
+def arranged(test: Tensor, ref: Tensor, dim_order: str | None) -> tuple[Tensor, Tensor, str]:
+    """Both as [B, F, C, H, W] in at least single precision, and the order of the axes that they came with.
 
-    >>> both, batched = stacked(torch.rand(8, 6, 3), torch.rand(8, 6, 3), "hwc")
-    >>> list(both.shape), batched
-    ([2, 1, 1, 3, 8, 6], False)
+    >>> test, _, order = arranged(torch.rand(8, 6, 3), torch.rand(8, 6, 3), "hwc")
+    >>> list(test.shape), order
+    ([1, 1, 3, 8, 6], 'HWC')
     """
     order, ref_order = _order("test", test, dim_order), _order("ref", ref, dim_order)
     tests, refs = _arranged(test, order), _arranged(ref, ref_order)
@@ -24,7 +24,37 @@ def stacked(test: Tensor, ref: Tensor, dim_order: str | None) -> tuple[Tensor, b
         raise InputError(f"the devices differ: test is on {test.device} and ref on {ref.device}")
     check_size(tests.shape[-2], tests.shape[-1], "the picture")
     dtype = torch.promote_types(torch.promote_types(test.dtype, ref.dtype), torch.float32)
-    return torch.stack([tests.to(dtype), refs.to(dtype).expand_as(tests)]), "B" in order
+    return tests.to(dtype), refs.to(dtype).expand_as(tests), order
+
+
+def arranged_mask(mask: Tensor, like: Tensor, order: str) -> Tensor:
+    """As [B, F, 1, H, W], for an arranged test. It is [H, W], or has the test's axes, perhaps without C."""
+    if not isinstance(mask, Tensor) or mask.is_complex():
+        raise InputError(f"mask must be a real tensor, not {getattr(mask, 'dtype', type(mask).__name__)}")
+    if mask.device != like.device:
+        raise InputError(f"the devices differ: test is on {like.device} and mask on {mask.device}")
+    batch, frames, _, height, width = like.shape
+    orders = (order, order.replace("C", ""), "".join(axis for axis in order if axis in "HW"))
+    own = next((each for each in orders if len(each) == mask.ndim), None)
+    weights = _arranged(mask, own) if own else mask
+    if not own or weights.shape[2:] != (1, height, width) or weights.shape[0] not in (1, batch) or weights.shape[1] not in (1, frames):
+        raise InputError(
+            f"mask is {list(mask.shape)}, but must have the test's height and width, and the axes {order} with one "
+            "channel, or those without C, or only H and W"
+        )
+    return weights.to(like.dtype).expand(batch, frames, -1, -1, -1)
+
+
+def as_signal(test: Tensor, ref: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """The frames of arranged tensors, as the model takes them."""
+    return list(zip(*(side.expand(-1, -1, 3, -1, -1).unbind(1) for side in (test, ref)), strict=True))
+
+
+def as_given(maps: Tensor, order: str) -> Tensor:
+    """From [B, F, H, W] to those of these axes that `order` has, in that order."""
+    kept = [axis for axis in "BFHW" if axis in order]
+    maps = maps[tuple(slice(None) if axis in kept else 0 for axis in "BFHW")]
+    return maps.permute([kept.index(axis) for axis in order if axis != "C"])
 
 
 def _order(name: str, value: Tensor, dim_order: str | None) -> str:

@@ -17,7 +17,7 @@ from cvvdp_core.limits import check_rate, checked_number
 from cvvdp_core.loss.assignments import NAMES, check_assignment, comparable
 from cvvdp_core.loss.compiling import Compilable
 from cvvdp_core.loss.evaluator import Evaluator
-from cvvdp_core.loss.layout import stacked
+from cvvdp_core.loss.layout import arranged, arranged_mask, as_given
 from cvvdp_core.presets import DEFAULT_DISPLAY
 
 
@@ -92,21 +92,47 @@ class ColorVideoVDP(nn.Module):
             if hasattr(self, name):
                 check_assignment(name, getattr(self, name), self._settings)
 
-    def forward(self, test: Tensor, ref: Tensor, fps: float | None = None, *, dim_order: str | None = None) -> Tensor:
+    def forward(
+        self,
+        test: Tensor,
+        ref: Tensor,
+        fps: float | None = None,
+        *,
+        dim_order: str | None = None,
+        mask: Tensor | None = None,
+    ) -> Tensor:
         """JOD [B], from [B, C, H, W] or, with `fps`, [B, F, C, H, W]; or a scalar, from [C, H, W] or [H, W].
 
         Values are display-encoded in 0…1, or cd/m² on a linear display. C is 1 or 3. One reference may serve a batch.
         `dim_order` names the axes of any other arrangement, such as "BCFHW" or "HWC".
+        `mask` weighs each pixel against the others of its item. It is [H, W], or has the test's axes with one channel.
         """
         if not torch.compiler.is_compiling():
             self._check_attributes()
-        both, batched = stacked(test, ref, dim_order)
-        jod = self._score(both, _rate(fps) if both.shape[2] > 1 else None)
-        return jod if batched else jod[0]
+        test, ref, order = arranged(test, ref, dim_order)
+        jod = self._score(test, ref, mask if mask is None else arranged_mask(mask, test, order), _rate(test, fps))
+        return jod if "B" in order else jod[0]
 
-    def loss(self, test: Tensor, ref: Tensor, fps: float | None = None, *, dim_order: str | None = None) -> Tensor:
+    def loss(
+        self,
+        test: Tensor,
+        ref: Tensor,
+        fps: float | None = None,
+        *,
+        dim_order: str | None = None,
+        mask: Tensor | None = None,
+    ) -> Tensor:
         """10 − JOD, for each item."""
-        return 10 - self(test, ref, fps, dim_order=dim_order)
+        weighing = {} if mask is None else {"mask": mask}  # a subclass's `forward` need not take one
+        return 10 - self(test, ref, fps, dim_order=dim_order, **weighing)
+
+    def heatmap(self, test: Tensor, ref: Tensor, fps: float | None = None, *, dim_order: str | None = None) -> Tensor:
+        """The raw heat map, (10 − JOD) / 10 at each pixel, with the test's axes except C. Gradients flow through it."""
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self.heatmap)(test, ref, fps, dim_order=dim_order)
+        self._check_attributes()
+        test, ref, order = arranged(test, ref, dim_order)
+        return as_given(self._score.evaluator.heat_map(test, ref, _rate(test, fps)), order)
 
     def extra_repr(self) -> str:
         """The display, and each choice that is not the default."""
@@ -132,7 +158,10 @@ class ColorVideoVDP(nn.Module):
             self._settings = {name: comparable(state[name]) for name in NAMES if name in state}
 
 
-def _rate(fps: float | None) -> float:
+def _rate(test: Tensor, fps: float | None) -> float | None:
+    """None for images."""
+    if test.shape[1] == 1:
+        return None
     if fps is None:
         raise InputError("video needs fps")
     check_rate(fps, advice="")

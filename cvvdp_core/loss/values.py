@@ -30,14 +30,13 @@ class ValueCheck:
         self._under_way: deque[tuple[Tensor, Callable[[], bool]]] = deque()
         self._lock = threading.Lock()  # the replicas of `DataParallel` share one check
 
-    def finite(self, both: Tensor) -> Tensor:
-        """Whether each item of [side, item, …] is finite, on its device."""
-        values = both.detach().flatten(2)
-        extremes = torch.stack([values.amin(2), values.amax(2)], 2)
-        sides = [unwrapped(side) for side in extremes]  # under vmap, each gains the mapped axes
+    def finite(self, test: Tensor, ref: Tensor) -> Tensor:
+        """Whether each item is finite on both sides, on their device."""
+        extremes = [_extremes(test), _extremes(ref)]
+        sides = [unwrapped(side) for side in extremes]  # under vmap, each gains its mapped axes
         with self._lock, outside_transforms():
-            self._note(torch.stack([side.flatten() for side in sides]))
-        return extremes.isfinite().all(2).all(0)
+            self._note(torch.stack([torch.stack([side.amin(), side.amax()]) for side in sides]))
+        return extremes[0].isfinite().all(1) & extremes[1].isfinite().all(1)
 
     def _note(self, extremes: Tensor) -> None:
         """Judge these [side, value] now or later, and any earlier ones that have arrived."""
@@ -62,6 +61,23 @@ class ValueCheck:
                     f"{name} runs from {low:.3g} to {high:.3g}{when}, but the display clips to 0…1; if it is {advice}",
                     stacklevel=1,
                 )
+
+
+def _extremes(values: Tensor) -> Tensor:
+    """The least and the greatest of each item, [item, 2]."""
+    axes = list(range(1, values.ndim))
+    return torch.stack([values.detach().amin(axes), values.detach().amax(axes)], 1)
+
+
+def usable_weights(mask: Tensor) -> Tensor:
+    """Whether each item's are finite and not below zero. On a CPU, it is an error if any are not."""
+    extremes = _extremes(mask)
+    usable = (extremes.isfinite() & (extremes >= 0)).all(1)
+    plain = unwrapped(usable)
+    with outside_transforms():
+        if plain.is_cpu and not plain.all():
+            raise InputError("mask has negative, NaN or infinite values")
+    return usable
 
 
 def _send(values: Tensor) -> tuple[Tensor, Callable[[], bool]] | None:

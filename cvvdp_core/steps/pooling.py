@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from cvvdp_core import calibration
 from cvvdp_core.steps.arithmetic import spow
@@ -15,6 +16,19 @@ def energy(difference: Tensor) -> Tensor:
     Shapes: [frame, 4, height, width] → [frame, 4, 1].
     """
     return ((difference * difference).sum(3) + 2 * calibration.EPSILON * difference.sum(3)).sum(2, keepdim=True)
+
+
+def weighted_energy(difference: Tensor, weight: Tensor | None) -> Tensor:
+    """`energy`, in which each pixel counts as much as its `weight` [frame, 1, height, width]. The paper has none."""
+    if weight is None:
+        return energy(difference)
+    weighted = difference * weight
+    return ((weighted * difference).sum(3) + 2 * calibration.EPSILON * weighted.sum(3)).sum(2, keepdim=True)
+
+
+def coarser_weight(weight: Tensor) -> Tensor:
+    """For the next level: the mean around each sample that it keeps."""
+    return F.avg_pool2d(weight, 3, 2, 1, count_include_pad=False)
 
 
 def feature(total: Tensor, level: Tensor) -> Tensor:

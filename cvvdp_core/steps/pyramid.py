@@ -31,8 +31,8 @@ class Reduce(_Filter):
 
     right_edge: Tensor
 
-    def __init__(self) -> None:
-        super().__init__(PYRAMID_KERNEL, 8)
+    def __init__(self, planes: int = 8) -> None:
+        super().__init__(PYRAMID_KERNEL, planes)
         # By the parities of height and width: from the last two columns to the two columns beyond them.
         ratio = PYRAMID_KERNEL[1] / PYRAMID_KERNEL[0]
         edges = [[[0, 0], [1, 0]], [[0, 0], [0, 1]], [[1, 0], [ratio, 0]], [[0, 1], [1, 0]]]

@@ -18,5 +18,6 @@ def sensitivity(luminance: Tensor, table: Tensor) -> Tensor:
     position = position.reshape(frames, 1, -1)
     slope = torch.cat([table[:, 1:], table[:, -1:]], 1) - table
     knot = position.detach().floor()
-    lines = torch.cat([table, slope]).t().index_select(0, knot.reshape(-1).int()).reshape(frames, -1, 8).transpose(1, 2)
+    by_knot = torch.cat([table, slope]).t().contiguous()
+    lines = by_knot.index_select(0, knot.reshape(-1).int()).reshape(frames, -1, 8).transpose(1, 2)
     return torch.exp(lines[:, :4] + lines[:, 4:] * (position - knot)).reshape(frames, 4, height, width)

@@ -25,7 +25,8 @@ class TemporalChannels(nn.Module):
     def forward(self, dkl: Tensor, taps: Tensor) -> Tensor:
         frames = torch.arange(len(dkl), device=dkl.device)
         ages = frames[taps.shape[1] - 1 :, None] - frames
-        return self.weigh(dkl.flatten(1, 2).flatten(3).movedim(0, 2), taps, ages).reshape(2, -1, 4, *dkl.shape[-2:])
+        channels = self.weigh(dkl.flatten(1, 2).flatten(3).movedim(0, 2), taps, ages)
+        return channels.reshape(dkl.shape[1], -1, 4, *dkl.shape[-2:])
 
     def weigh(self, dkl: Tensor, taps: Tensor, ages: Tensor) -> Tensor:
         """The sum, over DKL [batch, 3, n, pixel] in any order → [batch, F·4, pixel].

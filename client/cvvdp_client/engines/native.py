@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -131,6 +132,16 @@ class NativeEngine:
         return NativeStream(
             self, _native.Clip(self.workers, inputs, self.instruction_set, *tile), plans[0], first, heat
         )
+
+    def slopes(self, plan: Plan, test: np.ndarray, ref: np.ndarray, by_mean: np.ndarray) -> np.ndarray:
+        """For the loss: the slope of the JOD by the test's temporal channels, [frame, 4, height, width].
+
+        `by_mean` is its slope by the mean energy of each [frame, band, channel].
+        """
+        found = np.empty_like(test)
+        shares = (np.array_split(each, min(self._threads, len(test))) for each in (test, ref, by_mean, found))
+        list(self._pool.map(partial(_native.find_slopes, kernel_inputs(plan), self.instruction_set), *shares))
+        return found
 
     def close(self) -> None:
         self._pool.shutdown()
