@@ -10,7 +10,7 @@ PACKAGES = $(shell find client cvvdp_core model_repository -type f -not -name '*
 demo: .venv-client/installed
 	.venv-client/bin/cvvdp-client demo
 
-test: .venv/installed
+test: .venv/installed $(if $(shell command -v micromamba),build/onnxruntime)
 	$(PYTHON) deploy/local/serve.py --install-only
 	.venv/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
@@ -57,6 +57,9 @@ check-wheels: .venv-wheels/installed
 	$(PYTHON) -m venv .venv-client
 	.venv-client/bin/python $(PIP_INSTALL) '.[onnx,opencl]'
 	touch $@
+
+build/onnxruntime:
+	micromamba create -q -y -p $(CURDIR)/$@ --override-channels -c conda-forge 'onnxruntime-cpp=1.24.*=*_cpu'
 
 .venv-wheels/installed:
 	$(PYTHON) -m venv .venv-wheels

@@ -144,6 +144,22 @@ def loss(args: argparse.Namespace, folder: Path) -> None:
     table(["frames", "compiling and first step, seconds", "step against eager", "gradients differ by"], *compiled)
 
 
+def step(args: argparse.Namespace, folder: Path) -> None:
+    from loss_step import CASES
+
+    script = Path(__file__).with_name("loss_step.py")
+    rounds = [
+        [once([sys.executable, script, case, 1, 512]).output.split()[-2:] for case in CASES]
+        for _ in range(2 * args.repeats + 1)
+    ]
+    seconds, megabytes = np.median(np.array(rounds, float), 0).T
+    rows = zip(CASES.values(), seconds, seconds / seconds[0], megabytes, strict=True)
+    table(
+        ["512×512", "processor seconds", "against MS-SSIM", "MB"],
+        *([name, f"{s:.3f}", f"{ratio:.2f}", f"{mb:.0f}"] for name, s, ratio, mb in rows),
+    )
+
+
 def stream(args: argparse.Namespace, folder: Path) -> None:
     capacity.memory()
     capacity.fused_model(lambda: Server(repositories=[FUSED], log=folder / "triton.log"))
@@ -179,6 +195,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace, Path], None]] = {
     "queue": queue,
     "batch": batch,
     "loss": loss,
+    "step": step,
 }
 
 

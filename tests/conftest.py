@@ -173,5 +173,11 @@ def cjxl():
 
 
 @pytest.fixture(scope="session")
+def onnxruntime_for_c():
+    """The oldest release that we claim, with its header. `make test` fetches it if there is a micromamba."""
+    return Path(_needed(Path(__file__).parents[1] / "build" / "onnxruntime", "micromamba, to fetch ONNX Runtime for C"))
+
+
+@pytest.fixture(scope="session")
 def curl():
     return _needed(shutil.which("curl"), "the Debian package curl")

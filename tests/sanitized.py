@@ -20,4 +20,5 @@ if __name__ == "__main__":
         "a_test_gives_the_same_bits_alone_and_among_others",
     )
     files = [str(folder / "test_native.py"), *(f"{folder / 'test_fast.py'}::test_{name}" for name in of_fast)]
+    files.append(f"{folder.parents[1] / 'core' / 'test_on_the_native_engine.py'}::test_slopes_at_every_parity_and_edge")
     sys.exit(pytest.main(["-q", "--capture=sys", "-p", "no:cacheprovider", "-k", "not opencl", *files]))

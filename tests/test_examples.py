@@ -14,6 +14,7 @@ import contrast_matching
 import find_crf
 import observer_metamerism
 import primary_tolerances
+import train_denoiser
 from common import load
 from cvvdp_client import score
 from cvvdp_client.scene import scene
@@ -71,8 +72,22 @@ def test_matched_contrasts_score_alike():
     assert np.ptp(jods, axis=1).max() < 0.25  # the paper's level lines, over a range of 6 JOD
 
 
+def test_a_denoiser_wins_by_the_loss_that_it_was_fitted_with():
+    found = train_denoiser.run(load(None, 128), steps=100)[0]
+    assert found["L1"][0] > found["metric"][0] and found["L1"][0] > found["noisy"][0]  # in PSNR
+    assert found["metric + 10 L1"][1] > found["noisy"][1]  # in JOD
+
+
 @pytest.mark.parametrize(
-    "name", ["chroma_subsampling", "adaptive_chroma", "primary_tolerances", "observer_metamerism", "contrast_matching"]
+    "name",
+    [
+        "chroma_subsampling",
+        "adaptive_chroma",
+        "primary_tolerances",
+        "observer_metamerism",
+        "contrast_matching",
+        "train_denoiser",
+    ],
 )
 def test_scripts_draw_their_figures(name, tmp_path):
     Image.fromarray((PICTURE * 255).astype(np.uint8)).save(tmp_path / "mine.jpg")

@@ -9,7 +9,7 @@ from support import ROOT
 
 CLIENT = ROOT / "client" / "cvvdp_client"
 # Each may import only those before it.
-ORDER = ("system", "pixels", "sources", "resolving", "scoring", "cluster", "batch")
+ORDER = ("system", "pixels", "sources", "resolving", "scoring", "cluster", "batch", "ratings")
 TOP = ("visuals", "reports", "cli")
 
 
@@ -27,7 +27,9 @@ FORBIDDEN = {
     CLIENT / "hosting": rooms(*ORDER[1:], *TOP, "options"),
     CLIENT / "scoring": rooms("cluster", "batch", *TOP),
     CLIENT / "cluster": rooms("batch", *TOP),
-    CLIENT / "batch": rooms("reports", "cli"),
+    CLIENT / "batch": rooms("ratings", "reports", "cli"),
+    CLIENT / "ratings": rooms(*TOP),
+    CLIENT / "embedding": rooms("sources", "cluster", "batch", "ratings", *TOP),
 }
 
 

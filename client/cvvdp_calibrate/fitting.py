@@ -11,10 +11,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
-from scipy import stats
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from cvvdp_client.ratings import statistics
 from cvvdp_core import pooling
 from cvvdp_core.calibration import Calibration
 from cvvdp_core.config import PARAMETER_LIMITS
@@ -57,10 +57,10 @@ class Agreement(NamedTuple):
 
 
 def agreement(predicted: Sequence[float], rated: Sequence[float]) -> Agreement:
-    rmse = float(np.sqrt(np.mean(np.subtract(predicted, rated) ** 2)))
+    rmse = statistics.rmse(predicted, rated)
     if len(rated) < 3 or not (np.ptp(predicted) and np.ptp(rated)):
         return Agreement(rmse, None, None)
-    return Agreement(rmse, float(stats.pearsonr(predicted, rated)[0]), float(stats.spearmanr(predicted, rated)[0]))
+    return Agreement(rmse, statistics.plcc(predicted, rated), statistics.srocc(predicted, rated))
 
 
 def held_out_scenes(scenes: Sequence[str], share: float, seed: int) -> set[str]:

@@ -39,10 +39,10 @@ def parse_frames(text: str) -> tuple[int | None, int, int | None]:
     raise InputError(f"--frames must be first:step:last, first:last or first:, counting upwards, not {text!r}")
 
 
-def parse_size(text: str) -> tuple[int, int]:
+def parse_size(text: str, flag: str = "--raw-size") -> tuple[int, int]:
     """Width and height."""
     if not (match := re.fullmatch(r"([0-9]{1,9})[xX]([0-9]{1,9})", str(text))):
-        raise InputError(f"--raw-size must be like 1920x1080, not {text!r}")
+        raise InputError(f"{flag} must be like 1920x1080, not {text!r}")
     return int(match[1]), int(match[2])
 
 

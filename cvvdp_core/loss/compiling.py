@@ -71,7 +71,9 @@ def _own_autograd() -> Iterator[None]:
         yield
 
 
-def _shapes(test: Tensor, ref: Tensor, mask: Any, fps: float | None, key: Tensor, wanted: list[bool]) -> tuple[Tensor, ...]:
+def _shapes(
+    test: Tensor, ref: Tensor, mask: Any, fps: float | None, key: Tensor, wanted: list[bool]
+) -> tuple[Tensor, ...]:
     slopes = (test.new_empty(each.shape if wants else 0) for each, wants in zip((test, ref, mask), wanted, strict=True))
     return test.new_empty(test.shape[0]), *slopes
 
@@ -87,7 +89,8 @@ def _backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Tensor | None, ..
 
 torch.library.define(
     _NAME,
-    "(Tensor test, Tensor ref, Tensor? mask, float? fps, Tensor key, bool[] wanted) -> (Tensor, Tensor, Tensor, Tensor)",
+    "(Tensor test, Tensor ref, Tensor? mask, float? fps, Tensor key, bool[] wanted) "
+    "-> (Tensor, Tensor, Tensor, Tensor)",
     # A CUDA graph would replay the kernels without the checks. Older versions of torch lack the tag.
     tags=[torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else [],
 )

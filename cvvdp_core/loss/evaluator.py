@@ -69,7 +69,7 @@ class Evaluator:
         return model, numbers, temporal.warm_up(numbers.history + 1, like.shape[1], self.padding)
 
     def _plan(self, like: Tensor, fps: float | None) -> Plan:
-        coding = Coding(*like.shape[-2:])  # type: ignore[arg-type]
+        coding = Coding(like.shape[-2], like.shape[-1])
         if (plan := self._plans.get((coding, fps))) is None:
             if len(self._plans) >= _MOST_KEPT:
                 self._plans.clear()

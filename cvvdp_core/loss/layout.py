@@ -37,7 +37,12 @@ def arranged_mask(mask: Tensor, like: Tensor, order: str) -> Tensor:
     orders = (order, order.replace("C", ""), "".join(axis for axis in order if axis in "HW"))
     own = next((each for each in orders if len(each) == mask.ndim), None)
     weights = _arranged(mask, own) if own else mask
-    if not own or weights.shape[2:] != (1, height, width) or weights.shape[0] not in (1, batch) or weights.shape[1] not in (1, frames):
+    if (
+        not own
+        or weights.shape[2:] != (1, height, width)
+        or weights.shape[0] not in (1, batch)
+        or weights.shape[1] not in (1, frames)
+    ):
         raise InputError(
             f"mask is {list(mask.shape)}, but must have the test's height and width, and the axes {order} with one "
             "channel, or those without C, or only H and W"

@@ -33,7 +33,12 @@ class ColorVideoVDPMetric(Metric):
     items: Tensor
 
     def __init__(
-        self, display: AnyDisplay = DEFAULT_DISPLAY, *, fps: float | None = None, dim_order: str | None = None, **keywords: Any
+        self,
+        display: AnyDisplay = DEFAULT_DISPLAY,
+        *,
+        fps: float | None = None,
+        dim_order: str | None = None,
+        **keywords: Any,
     ) -> None:
         ours = {name: keywords.pop(name) for name in _OURS if name in keywords}
         super().__init__(**keywords)

@@ -13,7 +13,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from cvvdp_core.calibration import EPSILON
 from cvvdp_core.loss.layout import as_signal
-from cvvdp_core.loss.transforms import inside_transform
+from cvvdp_core.loss.transforms import inside_transform, is_traced
 from cvvdp_core.model import Model, Numbers
 from cvvdp_core.plan import Plan
 
@@ -38,7 +38,7 @@ def _engine() -> Any:
 
 def can_score(test: Tensor, ref: Tensor) -> bool:
     """Whether these are plain values in the engine's precision, of which at most the test needs a gradient."""
-    if inside_transform() or torch.jit.is_tracing() or (ref.requires_grad and torch.is_grad_enabled()):
+    if inside_transform() or is_traced() or (ref.requires_grad and torch.is_grad_enabled()):
         return False
     for side in (test, ref):
         is_plain = type(side) is Tensor and unpack_dual(side).tangent is None
@@ -60,7 +60,7 @@ class Score(torch.autograd.Function):
         return setting.model.pool(features.double(), setting.numbers).float()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (test, ref, features), (_, model, numbers, warm_up) = ctx.saved_tensors, ctx.setting
         is_followed = torch.is_grad_enabled()
         with torch.enable_grad(), torch.autocast("cpu", enabled=False):
@@ -72,18 +72,21 @@ class Score(torch.autograd.Function):
 
 
 def _slopes(test: Tensor, ref: Tensor, features: Tensor, setting: Setting) -> Tensor:
-    """Of each item's JOD. Torch goes back through the pooling, the engine through the bands, and torch through the rest."""
+    """Of each item's JOD. The engine goes back through the bands, and torch through what comes before and after."""
     plan, model, numbers, warm_up = setting
     (by_feature,) = torch.autograd.grad(model.pool(features, numbers).sum(), features)
     by_mean = by_feature / (2 * (features.detach() + math.sqrt(EPSILON)))  # a feature is spow(mean energy, ½)
     light = model.light(as_signal(test, ref), numbers, warm_up)
-    # The graph is cut here, since several blocks need the same frame. Its gradient adds up in `.grad`.
-    cut = {frame: frame.detach().requires_grad_() for frame in light[0]}
-    block, sides = model.block_length(light[0][0]), ([cut[frame] for frame in light[0]], light[1])
+    # The graph is cut here, since several blocks need the same frame.
+    tests, totals = [frame.detach() for frame in light[0]], {frame: torch.zeros_like(frame) for frame in light[0]}
+    block = model.block_length(tests[0])
     for first in range(0, test.shape[1], block):
-        own, other = (model.channels(torch.stack(side[first : first + plan.history + block]), numbers) for side in sides)
+        span = slice(first, first + plan.history + block)
+        window = torch.stack(tests[span]).requires_grad_()
+        own, other = model.channels(window, numbers), model.channels(torch.stack(light[1][span]), numbers)
         weights = by_mean[:, :, first : first + block].permute(0, 2, 3, 1).flatten(0, 1)
         arrays = (each.numpy(force=True) for each in (own[0], other[0], weights))
-        own.backward(torch.from_numpy(_engine().slopes(plan, *arrays, torch.get_num_threads()))[None])
-    gradients: list[Any] = [leaf.grad for leaf in cut.values()]
-    return torch.autograd.grad(list(cut), test, gradients)[0]
+        by_channels = torch.from_numpy(_engine().slopes(plan, *arrays, torch.get_num_threads()))
+        for frame, gradient in zip(light[0][span], torch.autograd.grad(own, window, by_channels[None])[0], strict=True):
+            totals[frame] += gradient
+    return torch.autograd.grad(list(totals), test, list(totals.values()))[0]

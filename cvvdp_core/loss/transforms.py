@@ -14,6 +14,11 @@ def inside_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_traced() -> bool:
+    """By `torch.jit.trace`, which would take what comes from numpy for a constant."""
+    return torch._C._get_tracing_state() is not None
+
+
 def outside_transforms() -> AbstractContextManager[Any]:
     """Tensors that are made in this context are plain ones, whichever transforms are running."""
     return torch._C._DisableFuncTorch()

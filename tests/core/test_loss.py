@@ -75,10 +75,10 @@ def test_checkpointing_bounds_what_is_kept_and_changes_nothing():
             return saved
 
         with torch.autograd.graph.saved_tensors_hooks(note, lambda saved: saved):
-            loss = ColorVideoVDP(block_frames=block).loss(video, ref, fps=30)
+            loss = ColorVideoVDP(block_frames=block).loss(video, ref.requires_grad_(), fps=30)
         results.append((loss, torch.autograd.grad(loss, video)[0], sum(kept.values())))
     torch.testing.assert_close(results[0][:2], results[1][:2])
-    assert results[0][2] < 6 * test.nbytes < results[1][2] / 8  # the input, both sides stacked, and their DKL
+    assert results[0][2] < 6 * test.nbytes < results[1][2] / 8  # each side, which has its NaN replaced, and its DKL
 
 
 def test_descending_the_loss_restores_an_image():

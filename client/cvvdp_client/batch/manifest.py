@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from cvvdp_client.batch.spreadsheet import Line, read_spreadsheet
+from cvvdp_client.batch.spreadsheet import Line, fault_list, read_spreadsheet
 from cvvdp_client.errors import InputError
 from cvvdp_client.shot_lists import ShotList, read_shot_list
 from cvvdp_client.system.addresses import is_url, without_secrets
@@ -22,7 +22,6 @@ _KILOBITS = {
     if prefix + unit
 }
 _LARGEST = 1e12
-_SHOWN = 10  # faults in one message
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,7 @@ def read_manifest(path: Path, config: Config | None, warn: Warn) -> list[Row]:
         except InputError as error:
             faults.append(str(error))
     if faults:
-        raise InputError("; ".join(faults[:_SHOWN]) + (f"; and {len(faults) - _SHOWN} more" if faults[_SHOWN:] else ""))
+        raise fault_list(faults)
     return rows
 
 

@@ -9,6 +9,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from cvvdp_core.errors import Warn
 _DELIMITERS = ",;\t|"
 _SPACE = " \t\r\n\xa0\u202f\u3000\u200b\ufeff"
 _MEGABYTES = 20  # some 100,000 rows
+_SHOWN = 10  # faults in one message
 _HARMLESS = {"shots"}  # a column such as `shot` is the user's own
 _PATHS = ("test", "ref")
 _SUFFIX = re.compile(r"\.([a-z][a-z0-9]{1,4}|26[456]|3gp)$", re.IGNORECASE)
@@ -104,12 +106,12 @@ def _has_stray_quote(texts: list[str], delimiter: str) -> bool:
     return False
 
 
-def _column(cell: str) -> str:
+def column_name(cell: str) -> str:
     name = re.sub(r"[\s_-]+", "_", re.sub(r"^#\s*", "", cell).lower())
     return {"reference": "ref", "minjod": "min_jod", "bit_rate": "bitrate"}.get(name, name)
 
 
-def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, list[_Record], int]:
+def _find_header(path: Path, text: str, required: Sequence[Sequence[str]]) -> tuple[str, list[_Record], int]:
     """The delimiter, the records, and which of them is the header."""
     # Only a quote that is never closed takes in the empty line that is added here.
     lines, hint = [*io.StringIO(text, newline=""), "\n"], ""
@@ -119,7 +121,8 @@ def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, l
         except csv.Error as error:
             hint = hint or f" (is a quote left open? {error})"
             continue
-        start = next((i for i, record in enumerate(records) if {*required} <= {*map(_column, record.cells)}), None)
+        headers = ({*map(column_name, record.cells)} for record in records)
+        start = next((i for i, names in enumerate(headers) if all(map(names.intersection, required))), None)
         if records[-1].lines[1:]:
             fault = f"line {records[-1].number}: a quote is never closed"
             if start is not None:
@@ -127,7 +130,8 @@ def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, l
             hint = hint or f" ({fault})"
         elif start is not None:
             return delimiter, records, start
-    raise InputError(f"{path} has no header line with the columns {', '.join(required)}{hint}")
+    wanted = (", " if all(len(names) == 1 for names in required) else ", and ").join(map(" or ".join, required))
+    raise InputError(f"{path} has no header line with the columns {wanted}{hint}")
 
 
 def _check_header(path: Path, header: list[str], known: Sequence[str], warn: Warn) -> None:
@@ -160,10 +164,21 @@ def _holds_row(source: Path, cell: str, delimiter: str) -> bool:
     return _count_files(source, parts) > 0 or sum(bool(_SUFFIX.search(part)) for part in parts) > 1
 
 
-def read_spreadsheet(path: Path, required: Sequence[str], optional: Sequence[str], warn: Warn) -> list[Line]:
-    """The rows under the first line that names the `required` columns. `reference` is a name for `ref`."""
-    delimiter, records, start = _find_header(path, read_text(path, _MEGABYTES, warn).rstrip("\x1a"), required)
-    header, known = [_column(cell) for cell in records[start].cells], [*required, *optional]
+def fault_list(faults: Sequence[str]) -> InputError:
+    return InputError("; ".join(faults[:_SHOWN]) + (f"; and {len(faults) - _SHOWN} more" if faults[_SHOWN:] else ""))
+
+
+def read_spreadsheet(
+    path: Path, needed: Sequence[str | Sequence[str]], optional: Sequence[str], warn: Warn
+) -> list[Line]:
+    """The rows under the first line that names the `needed` columns. `reference` is a name for `ref`.
+
+    Where several would do, the first that the table has is needed in every row.
+    """
+    choices = [[each] if isinstance(each, str) else each for each in needed]
+    delimiter, records, start = _find_header(path, read_text(path, _MEGABYTES, warn).rstrip("\x1a"), choices)
+    header, known = [column_name(cell) for cell in records[start].cells], [*chain(*choices), *optional]
+    required = [next(name for name in names if name in header) for names in choices]
     _check_header(path, header, known, warn)
     width = max(index for index, name in enumerate(header) if name) + 1
 
@@ -177,7 +192,7 @@ def read_spreadsheet(path: Path, required: Sequence[str], optional: Sequence[str
             raise line.fault(f"a quote opens here and takes in the rows up to line {number + len(texts) - 1}; close it")
         if _has_stray_quote(texts, delimiter):
             raise line.fault("a stray quote joins two cells; close it")
-        if not any(cells) or [_column(cell) for cell in cells] == header:
+        if not any(cells) or [column_name(cell) for cell in cells] == header:
             continue
         is_whole = all(name in line.cells for name in required)
         # A row may start with # too, as in `#1,a.mp4,ref.mp4`. The files that a line names tell the two apart.

@@ -17,7 +17,9 @@ COMMANDS = {
     "batch": "score many pairs, and gate on the results",
     "compare": "gate one results file against another, without scoring",
     "bdrate": "compare encoders by the bits that they need for the same quality",
+    "correlate": "measure how well the metrics agree with the ratings of viewers",
     "merge": "join the results of shards",
+    "export": "write one ONNX file that takes pixels to JOD",
     "displays": "list the displays",
     "doctor": "check that files can be scored here, and on which engines",
     "demo": "make a clip, encode it at several qualities, and score them",
@@ -49,8 +51,8 @@ def _run(argv: list[str]) -> int:
         from cvvdp_client.cli.stale import withdraw_reports
 
         withdraw_reports(argv[1:])
-    command = import_module(f"{__name__}.{argv[0]}")
-    parser = flags.Parser(f"cvvdp-client {argv[0]}", description=COMMANDS[argv[0]].capitalize() + ".")
+    command, summary = import_module(f"{__name__}.{argv[0]}"), COMMANDS[argv[0]]
+    parser = flags.Parser(f"cvvdp-client {argv[0]}", description=f"{summary[0].upper()}{summary[1:]}.")
     command.configure(parser)
     parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     status: int = command.run(parser.read(argv[1:]))

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from cvvdp_client.engines.probe import PINNED_JOD, built_in_pair
-from cvvdp_client.engines.self_check import TOLERANCE
 from cvvdp_client.errors import EngineError
 from cvvdp_client.scorer import Scorer
+from cvvdp_core.fast import TOLERANCE
 
 _PACKAGES = ("numpy", "pillow", "tifffile", "openexr", "tritonclient", "urllib3", "m3u8", "psutil")
 _OPTIONAL = (

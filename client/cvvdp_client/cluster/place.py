@@ -28,6 +28,7 @@ from cvvdp_client.sources.contents import Contents
 from cvvdp_client.sources.source import Source, at_once
 from cvvdp_client.system.addresses import Address
 from cvvdp_client.system.threads import AWAKE_EVERY
+from cvvdp_core.contract import MOST_TESTS
 from cvvdp_core.errors import Warn
 
 _OPEN_AT_ONCE = 8  # comparisons. The others that wait for their chunks hold no file and no picture.
@@ -35,7 +36,7 @@ _MARKS, _MARGIN = 3, 32  # keyframes that go with a chunk, and frames of them th
 
 
 class Cluster:
-    most_tests = 8
+    most_tests = MOST_TESTS
 
     def __init__(self, setup: Setup, say: Warn) -> None:
         self.notes: list[str] = []

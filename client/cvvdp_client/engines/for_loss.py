@@ -34,7 +34,9 @@ def _frames(video: np.ndarray) -> list[Frame]:
     return [tuple(frame) * (3 // len(frame)) for frame in np.ascontiguousarray(video)]
 
 
-def _of_group(engine: NativeEngine, plan: Plan, tests: np.ndarray, ref: np.ndarray, order: Sequence[int]) -> list[np.ndarray]:
+def _of_group(
+    engine: NativeEngine, plan: Plan, tests: np.ndarray, ref: np.ndarray, order: Sequence[int]
+) -> list[np.ndarray]:
     sets = [FrameSet(own, dict(enumerate(others))) for own, *others in zip(*map(_frames, (ref, *tests)), strict=True)]
     with closing(engine.stream([plan] * len(tests), 0, False)) as stream:
         stream.warm_up([sets[index] for index in order[: plan.history]])

@@ -10,11 +10,9 @@ from cvvdp_client.errors import EngineError
 from cvvdp_core import pooling
 from cvvdp_core.calibration import DEFAULT
 from cvvdp_core.coding import Coding, Pair
-from cvvdp_core.fast import Effort
+from cvvdp_core.fast import TOLERANCE, Effort
 from cvvdp_core.plan import Plan, make_plan
 from cvvdp_core.presets import PRESETS
-
-TOLERANCE = 1e-4  # JOD
 
 
 class WrongScore(EngineError):

@@ -176,6 +176,19 @@ def rate_curves(ladders: Sequence[tuple[str, Sequence[Rung]]], quality: str, dig
     return _figure("rates", drawing, keys, "Bitrate (kbit/s)", quality)
 
 
+def scatter(
+    points: Sequence[tuple[float, float, str]], line: Sequence[Sequence[float]], x_label: str, y_label: str
+) -> str:
+    """Each point has its text. The line is the fit through them."""
+    x, y = _Axis([p[0] for p in points], 1e-6), _Axis([p[1] for p in points] + [p[1] for p in line], 1e-6)
+    marks = "".join(
+        f'<svg x="{x.share(across):.2%}" y="{1 - y.share(up):.2%}"><circle class="mark" r="3.5">'
+        f"<title>{escape(text)}</title></circle></svg>"
+        for across, up, text in points
+    )
+    return _figure("scatter", _grid(x, y) + marks + _lines([("logistic fit", line)], x, y), [], x_label, y_label)
+
+
 def colour_scale(colours: Sequence[Sequence[float]], top: str) -> str:
     stops = ", ".join(f"rgb({r:.0%} {g:.0%} {b:.0%})" for r, g, b in colours)
     return f'<span class="scale">0<i style="background: linear-gradient(to right, {stops})"></i>{top}</span>'

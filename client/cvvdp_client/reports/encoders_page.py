@@ -8,17 +8,6 @@ from cvvdp_client.reports.table import kilobits
 from cvvdp_client.scoring.metrics import JOD, heading
 
 
-def _table(rows: list[list[str]]) -> str:
-    """The first two columns hold names."""
-
-    def line(row: list[str], tag: str) -> str:
-        cells = (f"<{tag}{' class=name' * (index == 1)}>{escape(cell)}</{tag}>" for index, cell in enumerate(row))
-        return f"<tr{' class=mean' * (row[1] == 'mean')}>{''.join(cells)}</tr>\n"
-
-    body = "".join(line(row, "td") for row in rows[1:])
-    return f'<div class="scroll"><table><thead>{line(rows[0], "th")}</thead><tbody>{body}</tbody></table></div>'
-
-
 def _group(comparison: EncoderComparison, group: str) -> str:
     """Every encoder keeps its place in the list, and so its colour, even where it lacks the group."""
     own = [next((x for x in encoder.ladders if x.group == group), None) for encoder in comparison.encoders]
@@ -34,7 +23,7 @@ def _group(comparison: EncoderComparison, group: str) -> str:
     ]
     return (
         f"<h2>{escape(group)}</h2>{charts.rate_curves(sides, quality, digits)}<details><summary>The {len(rows)} rungs"
-        f"</summary>{_table([['encoder', 'rung', 'size', 'kbit/s', quality, 'hull'], *rows])}</details>"
+        f"</summary>{markup.table([['encoder', 'rung', 'size', 'kbit/s', quality, 'hull'], *rows], 2)}</details>"
     )
 
 
@@ -46,7 +35,7 @@ def encoders_page(comparison: EncoderComparison) -> str:
         f"<h1>{escape(title)}</h1>",
         *(f'<p class="lead">{escape(encoders.headline(comparison, encoder))}</p>' for encoder in comparison.encoders),
         markup.bullets(encoders.warnings(comparison), "warnings"),
-        _table(encoders.rows(comparison)),
+        markup.table(encoders.rows(comparison), 2),
         f'<p class="note">{escape(encoders.account(comparison))}</p>',
         markup.bullets(encoders.notes(comparison), "warnings" if comparison.exit_code else "note"),
         *(_group(comparison, group) for group in groups),

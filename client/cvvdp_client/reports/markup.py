@@ -36,5 +36,16 @@ def facts(entries: Mapping[str, object]) -> str:
     )
 
 
+def table(rows: Sequence[Sequence[str]], names: int = 1) -> str:
+    """The first row is the header, and the first columns hold `names`. A row that is named "mean" is bold."""
+
+    def line(row: Sequence[str], tag: str) -> str:
+        cells = (f"<{tag}{' class=name' * (0 < at < names)}>{escape(cell)}</{tag}>" for at, cell in enumerate(row))
+        return f"<tr{' class=mean' * (row[names - 1] == 'mean')}>{''.join(cells)}</tr>\n"
+
+    body = "".join(line(row, "td") for row in rows[1:])
+    return f'<div class="scroll"><table><thead>{line(rows[0], "th")}</thead><tbody>{body}</tbody></table></div>'
+
+
 def bullets(lines: Sequence[str], kind: str) -> str:
     return f'<ul class="{kind}">' + "".join(f"<li>{escape(line)}</li>" for line in lines) + "</ul>" if lines else ""

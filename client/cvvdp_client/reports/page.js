@@ -44,7 +44,7 @@ addEventListener("keydown", (event) => {
 // Each reader takes a place in a plot, as shares of its width and height, and gives the nearest value and its place.
 const nearest = (items, distance) => items.reduce((best, item) => (distance(item) < distance(best) ? item : best));
 
-function readRates(plot, x, y) {
+function readMarks(plot, x, y) {
   const { width, height } = plot.getBoundingClientRect();
   const marks = [...plot.querySelectorAll(".mark")].map((mark) => ({
     x: parseFloat(mark.parentElement.getAttribute("x")) / 100,
@@ -85,7 +85,7 @@ const tip = Object.assign(document.createElement("output"), { className: "tip" }
 const spot = Object.assign(document.createElement("i"), { className: "spot" });
 function show(plot, x, y) {
   const kind = plot.closest("figure").classList;
-  const read = kind.contains("rates") ? readRates : kind.contains("timeline") ? readTimeline : readDistogram;
+  const read = plot.querySelector(".mark") ? readMarks : kind.contains("timeline") ? readTimeline : readDistogram;
   const found = read(plot, x, y), { width, height } = plot.getBoundingClientRect();
   tip.textContent = found.text;
   plot.append(spot, tip);

@@ -54,7 +54,8 @@ def _tags(frame: Any) -> Tags:
         stated = LIMITED if props["_ColorRange"] else FULL
     else:
         stated = 0
-    return Tags(*(int(props.get(key, 2)) for key in ("_Primaries", "_Transfer", "_Matrix")), stated)
+    primaries, transfer, matrix = (int(props.get(key, 2)) for key in ("_Primaries", "_Transfer", "_Matrix"))
+    return Tags(primaries, transfer, matrix, stated)
 
 
 def _is_float(frame: Any) -> bool:

@@ -14,6 +14,7 @@ from selenium.webdriver import ActionChains
 import support
 from batches import encode, manifest
 from reference.cases import pictures
+from studies import study
 
 DAMAGED, TOP, LEFT = 9, 250, 330
 
@@ -121,3 +122,17 @@ def test_the_batchs_page_and_the_encoders(batch, cli, visit):
     assert "new needs 50.0% fewer bits than <i>old" in page.find_element("tag name", "main").text
     assert len(page.find_elements("css selector", ".plot")) == 1 and not page.find_elements("css selector", "main h2 b")
     assert hover(page, page.find_elements("css selector", ".mark")[-1]).startswith("new, a.y4m: 32×24, 400 kbit/s, ")
+
+
+def test_the_scatter_plots(cli, visit):
+    pairs, ratings = study(references=5)
+    assert cli("correlate", "results.json", "ratings.csv", "--resamples", 100, "--html", "page.html")[0] == 0
+    page = visit("page.html")
+    plots = page.find_elements("css selector", ".scatter .plot")
+    assert [len(plot.find_elements("css selector", ".mark")) for plot in plots] == [25] * 3
+    said = hover(page, plots[0])
+    assert any(
+        said.startswith(pair["name"]) and said.endswith(f"{mos:g} MOS")
+        for pair, mos in zip(pairs, ratings, strict=True)
+    )
+    assert "Higher MOS is better" in page.find_element("css selector", ".lead").text

@@ -30,6 +30,10 @@ def repository() -> Path:
     return shipped if shipped.is_dir() else package.parents[1] / "model_repository"
 
 
+def stage_path(stage: str) -> Path:
+    return repository() / f"{contract.ENSEMBLE}_{stage}" / "1" / "model.onnx"
+
+
 def runtime(kind: str = "cpu") -> Any:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # it is read on import
     try:
@@ -112,10 +116,9 @@ class Device:
 
     def session(self, stage: str, options: Any) -> Any:
         """A session that runs here. ONNX Runtime would fall back to the CPU with only a line in its log."""
-        path = repository() / f"{contract.ENSEMBLE}_{stage}" / "1" / "model.onnx"
         providers = None if self.adapter is not None else self.providers()
         try:
-            session = runtime().InferenceSession(path, options, providers, enable_fallback=False)
+            session = runtime().InferenceSession(stage_path(stage), options, providers, enable_fallback=False)
         except Exception as error:
             raise self.fault(one_line(error)) from error
         if session.get_providers()[0] != _PROVIDERS[self.kind]:
