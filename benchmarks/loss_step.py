@@ -1,7 +1,7 @@
 """Times forward and backward passes of a loss. It runs in either environment.
 
-For "reference" and "ours", it prints the seconds of a step and the loss. The other CASES print processor seconds, and the
-megabytes that the steps add to the peak. For "compiled", it prints the seconds of the
+For "reference" and "ours", it prints the seconds of a step and the loss. The other CASES print processor seconds,
+and the megabytes that the steps add to the peak. For "compiled", it prints the seconds of the
 first step, the time of a later one as a ratio to eager, and the relative difference of their gradients.
 """
 

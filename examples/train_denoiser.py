@@ -22,7 +22,7 @@ def fitted(picture: Tensor, l1_weight: float, metric_weight: float, steps: int, 
     crops = picture.unfold(1, side, 1).unfold(2, side, 1).permute(1, 2, 0, 3, 4)
     for _ in range(steps):
         clean = crops[torch.randint(crops.shape[0], [2]), torch.randint(crops.shape[1], [2])]
-        noisy = clean + NOISE * torch.randn_like(clean)
+        noisy = (clean + NOISE * torch.randn_like(clean)).clamp(0, 1)
         output = noisy + network(noisy)
         loss = l1_weight * (output - clean).abs().mean()
         if metric_weight:
@@ -37,7 +37,7 @@ def fitted(picture: Tensor, l1_weight: float, metric_weight: float, steps: int, 
 def run(rgb: np.ndarray, steps: int, seed: int = 0) -> tuple[dict[str, tuple[float, float]], Figure]:
     """PSNR and JOD for each loss. The picture's left half is for training, and its right half for judging."""
     seen, unseen = torch.tensor(rgb, dtype=torch.float32).permute(2, 0, 1).chunk(2, 2)
-    noisy = unseen + NOISE * torch.randn(unseen.shape, generator=torch.Generator().manual_seed(seed))
+    noisy = (unseen + NOISE * torch.randn(unseen.shape, generator=torch.Generator().manual_seed(seed))).clamp(0, 1)
     networks = {name: fitted(seen, *weights, steps, seed) for name, weights in LOSSES.items()}
     outputs = {"noisy": noisy} | {name: noisy + network(noisy).detach() for name, network in networks.items()}
     figure, found = Figure((3 * len(outputs), 4), layout="constrained"), {}

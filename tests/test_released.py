@@ -8,6 +8,7 @@ import pickle
 from importlib import import_module, metadata
 from pathlib import Path
 
+import onnx
 import pytest
 from google.protobuf import text_format
 from tritonclient.grpc import model_config_pb2
@@ -15,7 +16,9 @@ from tritonclient.grpc import model_config_pb2
 import cvvdp_client
 from batches import STORED
 from cvvdp_client.cli import flags
+from cvvdp_client.embedding.graphs import described
 from reference.cases import pictures
+from studies import study
 from support import ROOT
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(STORED.glob("surface-*.json"))}
@@ -25,7 +28,9 @@ MODELS = {"ensemble": "model_repository/cvvdp", "fused": "deploy/fused_repositor
 def each(kind):
     """A test for each name of this kind in each release."""
     cases = {
-        f"{label}-{name}": (name, value) for label, release in RELEASES.items() for name, value in release[kind].items()
+        f"{label}-{name}": (name, value)
+        for label, release in RELEASES.items()
+        for name, value in release.get(kind, {}).items()
     }
     return pytest.mark.parametrize(("name", "released"), cases.values(), ids=list(cases))
 
@@ -78,7 +83,12 @@ def json_keys(batch, cli):
     batch("--baseline", "main.json", "--csv", "out.csv", "--shard", "1/1")
     Path("l.csv").write_text("test,ref,group,bitrate\na.y4m,ref.y4m,g,400\nb.y4m,ref.y4m,g,200\nc.y4m,ref.y4m,g,100\n")
     cli("batch", "l.csv", "--out", "x.json", "-m", "psnr"), cli("batch", "l.csv", "--out", "y.json")
+    cli("score", "a.y4m", "ref.y4m", "--per-frame", "frames.json", "--shots")
+    study(references=5)
     documents = {
+        "correlate": json.loads(cli("correlate", "results.json", "ratings.csv", "--json", "--resamples", 100)[1]),
+        "fast": json.loads(cli("score", "a.y4m", "ref.y4m", "--json", "--fast", "--shots")[1]),
+        "frames": json.loads(Path("frames.json").read_text()),
         "bdrate": json.loads(cli("bdrate", "x.json", "y.json", "--json")[1]),
         "ladder": json.loads(Path("x.json").read_text()),
         "score": json.loads(cli("score", "a.y4m", "ref.y4m", "--json")[1]),
@@ -97,6 +107,13 @@ def model(name):
         kind: {tensor.name: [tensor.data_type, *tensor.dims] for tensor in getattr(config, kind)}
         for kind in ("input", "output")
     }
+
+
+def exported(cli, words):
+    assert cli("export", "model.onnx", *words.split())[0] == 0
+    file = onnx.load("model.onnx")
+    tensors = [described(tensor) for tensor in (*file.graph.input, *file.graph.output)]
+    return tensors, [entry.key for entry in file.metadata_props]
 
 
 @each("python")
@@ -139,7 +156,14 @@ def test_the_served_models(name):
         assert now["input"].keys() - released["input"].keys() <= now["optional"]
 
 
-def test_a_pickled_result():
-    result = pickle.loads((STORED / "result-2.pickle").read_bytes())
-    stored = json.loads((STORED / "results-2.json").read_text())["pairs"][1]
+@each("exported")
+def test_the_exported_files(name, released, cli):
+    tensors, metadata_keys = exported(cli, name)
+    assert tensors == released[0] and set(released[1]) <= set(metadata_keys)
+
+
+@pytest.mark.parametrize("release", [2, 3])
+def test_a_pickled_result(release):
+    result = pickle.loads((STORED / f"result-{release}.pickle").read_bytes())
+    stored = json.loads((STORED / f"results-{release}.json").read_text())["pairs"][1]
     assert result.jod == stored["jod"] and result.to_dict()["worst_second"] == pytest.approx(stored["worst_second"])

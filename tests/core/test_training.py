@@ -127,14 +127,15 @@ def test_a_released_checkpoint_loads():
     assert list(parent.state_dict()) == ["gain"]
 
 
-def test_a_pickle_of_the_second_release_loads_in_a_new_process():
+@pytest.mark.parametrize("release", [2, 3])
+def test_a_released_pickle_loads_in_a_new_process(release):
     program = """
 import pickle, sys, torch
 old = pickle.load(open(sys.argv[1], "rb"))
 new, picture = type(old)("standard_fhd", temp_padding="symmetric", without="masking"), torch.rand(3, 16, 16)
 assert old(picture, picture / 2) == new(picture, picture / 2) < 10
 """
-    subprocess.run([sys.executable, "-c", program, ROOT / "tests/stored/loss-2.pickle"], check=True)
+    subprocess.run([sys.executable, "-c", program, ROOT / f"tests/stored/loss-{release}.pickle"], check=True)
 
 
 def test_a_released_pickle_loads():

@@ -41,6 +41,16 @@ def _stage(name: str) -> onnx.ModelProto:
     return onnx.load(stage_path(name))
 
 
+def _opening_taps(taps: np.ndarray) -> np.ndarray:
+    """The taps for each of a clip's first N frames, [frame, 4, N].
+
+    The first frame stands in for those before it, so it takes their weights too, and the history can start as zeros.
+    """
+    frame, age = np.ogrid[: taps.shape[1], : taps.shape[1]]
+    from_then_on = taps[:, ::-1].cumsum(1)[:, ::-1]
+    return np.asarray((age < frame)[:, None] * taps + (age == frame)[:, None] * from_then_on, np.float32)
+
+
 class _Builder:
     """Starts the outer graph with the inputs of pixels. `image` or `video` finishes it."""
 
@@ -62,6 +72,7 @@ class _Builder:
         for side in contract.SIDES:  # all samples go in as floats
             constants |= {f"{side}_depth": np.array([4], np.int64), f"{side}_bytes": np.zeros((1, 1), np.uint8)}
         needed = {name for stage in ("display", "temporal", "spatial") for name in contract.STAGES[stage].inputs}
+        needed.remove("taps")  # they change with the frame
         self._constants = {
             name: self._hidden(g, value, value.shape) for name, value in constants.items() if name in needed
         }
@@ -96,7 +107,9 @@ class _Builder:
 
     def _errors(self, g: Graph, dkl: Value, history: Value, position: Value) -> tuple[Value, Value, Value]:
         """One frame's error Q as an image and as a frame of video, each [1]; and the history after it."""
-        state = {"dkl": dkl, "history": history, "position": position, "seen": position}
+        row = g.op("Squeeze", g.op("Min", position, [self._plan.history]), [0])
+        taps = self._hidden(g, g.op("Gather", _opening_taps(self._plan.taps), row), self._plan.taps.shape)
+        state = {"dkl": dkl, "taps": taps, "history": history, "position": position, "seen": position}
         temporal = g.include(_stage("temporal").graph, self._constants | state)
         features = g.include(_stage("spatial").graph, self._constants | temporal)["features"].astype(float)
         weighted = features * pooling.weighted(np.ones((4, 1, self._plan.bands + 1)), self._calibration)
@@ -107,13 +120,10 @@ class _Builder:
     def _give_jod(self, error: Value) -> None:
         self._outer.output("jod", (10 - pooling.jod_loss(error, self._calibration)).astype("float32"), "float32", [1])
 
-    def _filled_with(self, g: Graph, dkl: Value) -> Value:
-        """The history before a clip's first frame, which stands in for those before it."""
-        return g.op("Expand", self._hidden(g, dkl, [6, 1, *self._history_shape[2:]]), self._history_shape)
-
     def image(self) -> Graph:
         dkl, flaw = self._light(g := self._outer, self._block)
-        self._give_jod(self._errors(g, dkl, self._filled_with(g, dkl), self._zero)[0] + flaw)
+        history = g.op("ConstantOfShape", g.op("Add", self._history_shape, self._zero))
+        self._give_jod(self._errors(g, dkl, history, self._zero)[0] + flaw)
         return g
 
     def _step(self) -> Graph:
@@ -126,14 +136,10 @@ class _Builder:
         dkl, flaw = self._light(
             g, {side: [g.op("Gather", each, at) for each in own] for side, own in self._block.items()}
         )
-        is_first, first, later = g.op("Less", seen, np.ones(1)), Graph("first"), Graph("later")
-        first.output("first/history", self._filled_with(first, dkl), "float32")
-        later.output("later/history", history, "float32")
-        history = g.op("If", is_first, then_branch=first, else_branch=later)
         as_image, error, history = self._errors(g, dkl, history, seen.astype("int64"))
         seen, powers = seen + 1, powers + pooling.frame_powers(error, self._calibration) + flaw
         # A single frame is scored as an image, as in the client. Its transient channel is zero.
-        share = is_first.astype(float)
+        share = g.op("Less", seen, np.full(1, 2.0)).astype(float)
         so_far = as_image * share + pooling.clip_error(powers / seen, self._calibration) * (1 - share)
         g.output("frame/still_goes_on", goes_on, bool, [])
         g.output("frame/next_history", history, "float32")

@@ -62,7 +62,7 @@ def _verdicts(found: Agreement) -> list[str]:
     return [_verdict(difference) for difference in found.differences if found.resamples]
 
 
-_SIGNIFICANCE = "Differences that are significant at 5%, each tested on its own:"
+_SIGNIFICANCE = "Which differences are significant at 5%, each tested on its own:"
 
 
 def terminal(found: Agreement, quiet: bool) -> str:

@@ -223,3 +223,9 @@ def test_results_of_the_second_release_serve_and_its_scores_are_not_reused(batch
     assert {pair["metrics_revision"] for pair in load()["pairs"]} == {2}
     shutil.copytree(STORED / "shards-2", ".", dirs_exist_ok=True)
     assert cli("merge", "s?.json", "--baseline", "main.json", "--max-drop", 1e-5)[0] == 0
+
+
+def test_results_and_the_cache_of_the_third_release_serve(batch, scored):
+    shutil.copytree(STORED / "cache-3", "cache")
+    status, _, err = batch("--baseline", STORED / "results-3.json", "--max-drop", 0, "--cache", "cache", "--shots")
+    assert (status, len(scored)) == (0, 0) and "reused 3 of 3" in err

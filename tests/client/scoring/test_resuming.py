@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from batches import load, manifest
+from batches import STORED, load, manifest
 from cvvdp_client import InputError, score_batch
 from cvvdp_client.scoring import chunks, run
 from cvvdp_client.sources import contents
-from reference.cases import write_y4m
+from reference.cases import pictures, write_y4m
 from support import encode, wait_until, yuv
 from titles import LENGTH, Killed, kill_at, three_shots, write_pair
 
@@ -64,6 +64,13 @@ def test_chunks_change_nothing(native, pair, monkeypatch):
     monkeypatch.setattr(chunks, "LEAST_FRAMES", LENGTH)
     whole = native.score(*pair, metrics=METRICS, shots=True)
     assert chunked.to_dict() == whole.to_dict() and chunked._breakdown.frame_table() == whole._breakdown.frame_table()
+
+
+def test_chunks_of_the_third_release_are_resumed(native, cli, scored):
+    pair = [write_y4m(Path(name), side) for name, side in zip(("t.y4m", "r.y4m"), pictures(40, 24, 32), strict=True)]
+    shutil.copytree(STORED / "chunks-3", "cache")
+    resumed = native.score(*pair, cache="cache")
+    assert len(scored) == 40 - 2 * CHUNK and resumed.jod == pytest.approx(native.score(*pair).jod, abs=1e-5)
 
 
 def test_on_every_engine(scorer, pair, scored):
