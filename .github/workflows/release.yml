@@ -62,7 +62,7 @@ jobs:
           python -m pip install --no-index --no-deps --find-links dist cvvdp-client
           python -m pip install --only-binary :all: 'cvvdp-client[images,cluster,vapoursynth]' pytest pytest-timeout
       - name: Test it
-        run: python -m pytest -c tests/wheels/pytest.ini tests/wheels${{ matrix.python == '3.11' && '/test_install.py' || '' }}
+        run: python -P -m pytest -c tests/wheels/pytest.ini tests/wheels${{ matrix.python == '3.11' && '/test_install.py' || '' }}
 
   release:
     if: startsWith(github.ref, 'refs/tags/')

@@ -75,6 +75,7 @@ private:
     template <bool transposed, typename Filter>
     void filter(const Filter& down, const Filter& across, const Level& in, const Level& out) const {
         for (int c = 0; c < live; ++c) filter_both_ways<transposed>(down, across, in[c], out[c], spares);
+        for (int c = live; c < CHANNELS; ++c) __builtin_memset(out[c].data, 0, sizeof(float) * out.apart());
     }
 
     template <bool transposed>

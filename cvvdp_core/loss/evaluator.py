@@ -52,7 +52,7 @@ class Evaluator:
                 mean = mask.mean([1, 2, 3, 4], keepdim=True)
                 mask = mask / torch.where(mean > 0, mean, 1.0)
             elif self.ablation == Ablation() and native.can_score(test, ref):
-                return native.Score.apply(test, ref, native.Setting(self._plan(test, fps), model, numbers, warm_up))
+                return native.jod(test, ref, native.Setting(self._plan(test, fps), model, numbers, warm_up))
             return model(_without_nan(test, ref), numbers, warm_up, mask) * torch.where(usable, 1.0, torch.nan)
 
     def heat_map(self, test: Tensor, ref: Tensor, fps: float | None) -> Tensor:

@@ -47,12 +47,24 @@ def can_score(test: Tensor, ref: Tensor) -> bool:
     return test.shape[-2] * test.shape[-1] >= LEAST_PIXELS and _engine() is not None
 
 
-class Score(torch.autograd.Function):
-    """JOD [B], from [B, F, C, H, W]. Until the backward pass, it keeps only the inputs and their features."""
+def _distinct(ref: Tensor) -> Tensor:
+    """One reference that serves a batch has been expanded."""
+    return ref[:1] if ref.stride(0) == 0 else ref
+
+
+def jod(test: Tensor, ref: Tensor, setting: Setting) -> Tensor:
+    """[B], from [B, F, C, H, W]."""
+    if test.requires_grad and torch.is_grad_enabled():  # the caller may change its tensors before the backward pass
+        test, ref = test.clone(), _distinct(ref).clone().expand_as(ref)
+    return _Score.apply(test, ref, setting)
+
+
+class _Score(torch.autograd.Function):
+    """Until the backward pass, it keeps only the inputs and their features."""
 
     @staticmethod
     def forward(ctx: Any, test: Tensor, ref: Tensor, setting: Setting) -> Tensor:
-        tests, refs = (side.numpy(force=True) for side in (test, ref[:1] if ref.stride(0) == 0 else ref))
+        tests, refs = (side.numpy(force=True) for side in (test, _distinct(ref)))
         order = [*setting.warm_up, *range(test.shape[1])]
         features = torch.from_numpy(_engine().features(setting.plan, tests, refs, order, torch.get_num_threads()))
         ctx.save_for_backward(test, ref, features)
@@ -65,8 +77,8 @@ class Score(torch.autograd.Function):
         is_followed = torch.is_grad_enabled()
         with torch.enable_grad(), torch.autocast("cpu", enabled=False):
             if is_followed:  # a second derivative needs torch's own graph
-                jod = model(as_signal(test, ref), numbers, warm_up)
-                return torch.autograd.grad(jod, test, gradient, create_graph=True)[0], None, None
+                again = model(as_signal(test, ref), numbers, warm_up)
+                return torch.autograd.grad(again, test, gradient, create_graph=True)[0], None, None
             slopes = _slopes(test.detach().requires_grad_(), ref, features.detach().requires_grad_(), ctx.setting)
         return slopes * gradient[:, None, None, None, None], None, None
 

@@ -81,7 +81,7 @@ def check(platform: Platform, version: str) -> None:
         )
         # The two wheels of a platform differ only in their module, and under QEMU a test cannot start a process.
         tests = "tests/wheels" if version == "3.12" and not is_arm else "tests/wheels/test_install.py"
-        run(*python, "-m", "pytest", "-q", "-c", "tests/wheels/pytest.ini", tests, show=True, minutes=minutes)
+        run(*python, "-P", "-m", "pytest", "-q", "-c", "tests/wheels/pytest.ini", tests, show=True, minutes=minutes)
         if cases := os.environ.get("CVVDP_CASES"):
             run(*python, "benchmarks/accuracy.py", cases, "parity", "--engine", "native", show=True, minutes=minutes)
 

@@ -79,6 +79,21 @@ def test_equal_pictures_have_no_slope():
     assert (value == 10).all() and not slopes.any()
 
 
+def test_the_inputs_may_come_from_inference_mode_and_change_afterwards():
+    metric, (test, ref) = ColorVideoVDP(), pair(2, 3, 8, 8)
+    right = step(metric, test, ref)
+    with torch.inference_mode():
+        taught = ref.clone()
+    torch.testing.assert_close(step(metric, test, taught), right)
+
+    def spoiling(test, ref):
+        value = metric(output := test * 1, ref)
+        output.zero_(), ref.zero_()
+        return value
+
+    torch.testing.assert_close(step(spoiling, test, ref), right)
+
+
 def test_every_other_use_of_autograd_still_works():
     metric, (test, ref) = ColorVideoVDP(), pair(2, 3, 6, 7)
     value, slopes = step(metric, test, ref)

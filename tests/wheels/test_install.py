@@ -9,6 +9,7 @@ import pytest
 from numpy._core._multiarray_umath import __cpu_features__ as features
 
 import cvvdp_client
+import cvvdp_core
 from reference.cases import CASES, DISPLAYS, pictures, sources
 from support import PINS
 
@@ -19,7 +20,7 @@ def test_doctor_names_the_processors_best_instruction_set(cli):
     best = "avx512" if has_avx2 and features["AVX512F"] else "avx2" if has_avx2 else "baseline"
     status, out, _ = cli("doctor", "--engine", "native")
     assert status == 0 and f"on cpu ({best})" in out
-    assert "site-packages" in cvvdp_client.__file__
+    assert all("site-packages" in package.__file__ for package in (cvvdp_client, cvvdp_core))
     free = float(out.partition(" GB free")[0].rpartition(" ")[2])
     assert 0 < free <= psutil.virtual_memory().total / 1e9
 

@@ -163,6 +163,14 @@ def test_a_cache_follows_the_pictures_and_not_the_text(native, cli, script, word
     assert "reused 1" in err or "--json" in words
 
 
+def test_the_size_of_a_script_is_no_bitrate(cli, script):
+    Path("in/b.vpy").write_text(SCRIPT.replace("video[n, ..., plane]", "video[n, ..., plane] // 2"))
+    for name in ("a.json", "b.json"):
+        assert cli("batch", "-t", "in/*.vpy", "-r", "ref.mkv", "--out", name)[0] == 0
+    status, out, err = cli("bdrate", "a.json", "b.json")
+    assert status == 2 and "bitrate" in out + err
+
+
 def test_only_the_command_line_runs_a_script(native, cli, script):
     Path("m.csv").write_text(f"test,ref\n{script},ref.mkv")
     Path("list.m3u8").write_text(f"#EXTM3U\n#EXTINF:1,\n{script}\n#EXT-X-ENDLIST\n")
@@ -170,6 +178,7 @@ def test_only_the_command_line_runs_a_script(native, cli, script):
         status, _, err = cli(*words)
         assert status == 2 and "which is a program" in err
     assert cli("score", "list.m3u8", "ref.mkv")[0] == 2
+    assert run_command("score", "-t", "in/a.*", "-r", "ref.mkv").returncode == 2  # on Windows, this expands its words
     with pytest.raises(InputError, match="pass its VideoNode"):
         native.score(script, "ref.mkv")
     assert not Path(f"{script}.ran").exists()

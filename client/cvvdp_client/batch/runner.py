@@ -24,6 +24,7 @@ from cvvdp_client.scoring.session import Session, shares_references
 from cvvdp_client.shot_lists import ShotList
 from cvvdp_client.sources.contents import Content, Contents, digest, with_names, without_names
 from cvvdp_client.system import resources, threads
+from cvvdp_client.system.addresses import is_script
 from cvvdp_client.system.windows import with_slashes
 from cvvdp_core.errors import Warn
 from cvvdp_core.limits import whole_number
@@ -196,7 +197,8 @@ class Runner:
         (row, test, ref, key, stored, run), breakdown = task, result._breakdown
         if self._contents_of(row) != [test, ref]:
             raise InputError(f"{row.test} or {row.ref} changed while it was being scored")
-        summary, seconds = result.to_dict(), _seconds(result, self._settings.options_for(row))
+        summary = result.to_dict()
+        seconds = None if is_script(row.test) else _seconds(result, self._settings.options_for(row))  # for its bitrate
         measurement: Record = {name: summary[name] for name in _KEPT} | {
             "metrics_revision": REVISION,
             "test_bytes": test.size,

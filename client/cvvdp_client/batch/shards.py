@@ -14,9 +14,8 @@ from cvvdp_client.batch.settings import Settings
 from cvvdp_client.errors import InputError
 from cvvdp_client.result import REVISION
 from cvvdp_client.sources.contents import Contents, digest, files_behind
-from cvvdp_client.sources.scripts import is_script
 from cvvdp_client.system import outputs
-from cvvdp_client.system.addresses import is_url
+from cvvdp_client.system.addresses import is_script, is_url
 from cvvdp_client.system.windows import with_slashes
 from cvvdp_core.calibration import METRIC_VERSION
 from cvvdp_core.config import Config, ConfigFiles

@@ -173,12 +173,12 @@ def read_spreadsheet(
 ) -> list[Line]:
     """The rows under the first line that names the `needed` columns. `reference` is a name for `ref`.
 
-    Where several would do, the first that the table has is needed in every row.
+    Where several would do, each row needs one of them.
     """
     choices = [[each] if isinstance(each, str) else each for each in needed]
     delimiter, records, start = _find_header(path, read_text(path, _MEGABYTES, warn).rstrip("\x1a"), choices)
     header, known = [column_name(cell) for cell in records[start].cells], [*chain(*choices), *optional]
-    required = [next(name for name in names if name in header) for names in choices]
+    required = [[name for name in names if name in header] for names in choices]
     _check_header(path, header, known, warn)
     width = max(index for index, name in enumerate(header) if name) + 1
 
@@ -194,7 +194,8 @@ def read_spreadsheet(
             raise line.fault("a stray quote joins two cells; close it")
         if not any(cells) or [column_name(cell) for cell in cells] == header:
             continue
-        is_whole = all(name in line.cells for name in required)
+        lacking = [" or ".join(names) for names in required if not line.cells.keys() & names]
+        is_whole = not lacking
         # A row may start with # too, as in `#1,a.mp4,ref.mp4`. The files that a line names tell the two apart.
         is_marked = cells[0].startswith("#")
         if index < start:
@@ -208,7 +209,7 @@ def read_spreadsheet(
         if any(cells[width:]):
             raise line.fault(f"more cells than the header has; put quotes around a value that holds {delimiter!r}")
         if not is_whole:
-            raise line.fault(f"{next(name for name in required if name not in line.cells)} is empty")
+            raise line.fault(f"{lacking[0]} is empty")
         unnamed.update(
             place for place, (name, cell) in enumerate(zip(header, cells, strict=False)) if cell and not name
         )

@@ -15,7 +15,7 @@ from cvvdp_client.options import Options
 from cvvdp_client.scoring.metrics import JOD, METRICS
 from cvvdp_client.sources import scripts
 from cvvdp_client.system import wildcards
-from cvvdp_client.system.addresses import as_name, is_url
+from cvvdp_client.system.addresses import as_name, is_script, is_url
 
 T = TypeVar("T")
 
@@ -179,12 +179,12 @@ def expand(patterns: Sequence[str]) -> list[str]:
 
 def source(word: str) -> str:
     """A test or a reference that the command line names. This is the one place where a script is run."""
-    return scripts.run(word) if scripts.is_script(name := as_name(word)) and not is_url(name) else name
+    return scripts.run(word) if is_script(name := as_name(word)) and not is_url(name) else name
 
 
 def sources(patterns: Sequence[str]) -> list[str]:
     """A wildcard runs scripts only if it asks for them, as `*.vpy` does."""
-    return [source(name) if scripts.is_script(each) else name for each in patterns for name in expand([each])]
+    return [source(name) if is_script(each) else name for each in patterns for name in expand([each])]
 
 
 def match_up(tests: list[str], refs: list[str]) -> list[tuple[str, str]]:

@@ -15,9 +15,9 @@ from cvvdp_client.sources import nodes, playlists
 from cvvdp_client.sources.joined import Blob
 from cvvdp_client.sources.location import Location, require_file
 from cvvdp_client.sources.remote import Fetcher, Remote
-from cvvdp_client.sources.scripts import is_script, require_run
+from cvvdp_client.sources.scripts import require_run
 from cvvdp_client.system import outputs, patterns
-from cvvdp_client.system.addresses import Address, split_variant
+from cvvdp_client.system.addresses import Address, is_script, split_variant
 from cvvdp_client.system.windows import changed_at
 
 # The parts of a query that sign it. They change from day to day, and the object does not.

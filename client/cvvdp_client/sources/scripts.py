@@ -33,10 +33,6 @@ class Script(str):
         return self.outputs[int(wanted)]
 
 
-def is_script(name: str) -> bool:
-    return name.lower().endswith(".vpy")
-
-
 def require_run(name: str) -> Script:
     if not isinstance(name, Script):
         raise InputError(

@@ -20,9 +20,9 @@ from cvvdp_client.sources.iterables import is_frames, open_frames
 from cvvdp_client.sources.location import is_pipe
 from cvvdp_client.sources.nodes import is_node, open_node, open_script
 from cvvdp_client.sources.remote import Fetcher
-from cvvdp_client.sources.scripts import is_script, require_run
+from cvvdp_client.sources.scripts import require_run
 from cvvdp_client.system import threads
-from cvvdp_client.system.addresses import as_name
+from cvvdp_client.system.addresses import as_name, is_script
 
 T = TypeVar("T")
 Input = str | os.PathLike[str] | ArrayLike | Iterable[Any]

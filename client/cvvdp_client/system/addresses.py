@@ -54,6 +54,11 @@ def is_url(name: str) -> bool:
     return bool(_URL.match(name))
 
 
+def is_script(name: str) -> bool:
+    """Of VapourSynth's."""
+    return name.lower().endswith(".vpy")
+
+
 def as_name(given: str | os.PathLike[str]) -> str:
     name = os.fsdecode(given)
     return Address.of(name) if is_url(name) and not isinstance(name, Address) else name

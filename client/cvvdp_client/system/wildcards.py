@@ -4,7 +4,7 @@ import glob
 import os
 import re
 
-from cvvdp_client.system.addresses import is_url
+from cvvdp_client.system.addresses import is_script, is_url
 from cvvdp_client.system.windows import IS_WINDOWS, with_slashes
 
 
@@ -22,11 +22,13 @@ def matches(word: str) -> list[str]:
     return []
 
 
+def _expanded(word: str) -> list[str]:
+    """A pattern stays as it is if it matches nothing, or a script that it does not ask for, which would then be run."""
+    found = matches(word) if is_wild(word) and not word.startswith("-") else []
+    if not found or (any(map(is_script, found)) and not is_script(word)):
+        return [word]
+    return [f"./{name}" if name.startswith("-") else name for name in found]
+
+
 def as_a_shell_would(words: list[str]) -> list[str]:
-    """A pattern that matches nothing stays as it is."""
-    expanded = (is_wild(word) and not word.startswith("-") and matches(word) for word in words)
-    return [
-        f"./{name}" if found and name.startswith("-") else name
-        for word, found in zip(words, expanded, strict=True)
-        for name in found or [word]
-    ]
+    return [name for word in words for name in _expanded(word)]

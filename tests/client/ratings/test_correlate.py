@@ -120,6 +120,13 @@ def test_a_bad_row_is_an_error(correlate, header, row, cause):
     assert status == 2 and cause in err
 
 
+def test_each_row_may_have_a_name_or_a_test(correlate):
+    pairs, ratings = study(references=2)
+    right = correlate()["metrics"]
+    table("name,test,mos", [(*[pair["name"], ""][:: (-1) ** at], ratings[at]) for at, pair in enumerate(pairs)])
+    assert correlate()["metrics"] == right
+
+
 def test_results_with_gaps(correlate):
     pairs, ratings = study(references=3)
     pairs[0]["metrics"]["psnr"], pairs[1]["test"] = None, pairs[2]["test"]

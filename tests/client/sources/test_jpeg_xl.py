@@ -12,17 +12,15 @@ from cvvdp_client import InputError
 from cvvdp_client.pixels.signals import signal
 from cvvdp_client.sources.facts import Reading
 from cvvdp_client.sources.stills import jpegxl
-from packing import fixed, icc, png, table, write
+from packing import fixed, icc, parametric, png, table, write
 from reference.cases import pictures
 from support import read
 
 RGB = pictures(1, 35, 45)[1][0]
 P3_COLUMNS = [[0.5151, 0.2412, -0.0011], [0.292, 0.6922, 0.0419], [0.1571, 0.0666, 0.7841]]
-PROFILE = icc(
-    {f"{name}XYZ": b"XYZ " + bytes(4) + fixed(*xyz) for name, xyz in zip("rgb", P3_COLUMNS, strict=True)}
-    | dict.fromkeys(("rTRC", "gTRC", "bTRC"), table(np.linspace(0, 1, 256) ** 1.5 * 65535))
-    | {"wtpt": b"XYZ " + bytes(4) + fixed(0.9642, 1, 0.8249)}
-)
+TAGS = {f"{name}XYZ": b"XYZ " + bytes(4) + fixed(*xyz) for name, xyz in zip("rgb", P3_COLUMNS, strict=True)}
+TAGS["wtpt"] = b"XYZ " + bytes(4) + fixed(0.9642, 1, 0.8249)
+PROFILE = icc(TAGS | dict.fromkeys(("rTRC", "gTRC", "bTRC"), table(np.linspace(0, 1, 256) ** 1.5 * 65535)))
 
 
 @pytest.fixture
@@ -90,6 +88,13 @@ def test_a_profile(native, tmp_path, packed, bits, alpha):
     ours = np.dstack([*still.planes, *[still.alpha] * alpha]) / 65535
     assert still.colour.primaries.name == "BT.2020"
     np.testing.assert_allclose(ours, np.load(wide)[0].clip(0, 1), atol=2e-3)
+
+
+def test_lossy_floats_above_one_are_not_clipped_in_silence(tmp_path, packed):
+    source = write(tmp_path / "a.pfm", b"PF\n45 35\n-1.0\n" + (RGB / 25).astype("<f4").tobytes())
+    unbounded = icc(TAGS | {"rTRC": parametric(0, 1), "gTRC": parametric(0, 1), "bTRC": parametric(0, 1.2)})
+    with pytest.raises(InputError, match="ICC profile and values above 1"):
+        shown(packed(source, "-x", f"icc_pathname={write(tmp_path / 'a.icc', unbounded)}", distance=1))
 
 
 def test_primaries_and_a_gamma_of_its_own(tmp_path, packed):

@@ -17,6 +17,7 @@ from cvvdp_client.sources.stills.still import Still, warn_of_gain_map
 from cvvdp_client.sources.tags import CURVES
 
 _DCI = 17
+_MOST_OVERSHOOT = 1.2  # of white, by the ringing of lossy coding
 _BRIGHTEST_SDR = 255  # cd/m², which is what the format assumes
 
 
@@ -62,7 +63,10 @@ def _samples(codecs: Any, data: bytes, header: Header, name: str) -> np.ndarray:
 
 
 def _from_light(samples: np.ndarray, header: Header) -> tuple[np.ndarray, Colour]:
-    """The decoder gives these as linear light in BT.709's primaries, unclipped. BT.2020 has room for it."""
+    """The decoder gives these as linear light in BT.709's primaries, unclipped. BT.2020 has room for it.
+
+    No public function gives the profile of a lossy file's original, so it cannot go back into that space.
+    """
     count, wide, is_hdr = samples.shape[2] - header.has_alpha, colours.PRIMARIES[9], header.peak > _BRIGHTEST_SDR
     light = samples[..., :count]
     if count == 3:
@@ -87,6 +91,8 @@ def read(data: bytes, name: str, reading: Reading) -> Still:
     bits: int | None
     if header.is_lossy and (header.has_profile or header.is_odd_grey):
         signal, colour = _from_light(_samples(codecs, asking_for_floats(header), header, name), header)
+        if header.is_float and signal.max() > _MOST_OVERSHOOT:  # only its profile could say what that means
+            raise guards.unsupported(name, "is a lossy JPEG XL with an ICC profile and values above 1", "convert it")
         samples, bits = _codes(signal, np.uint16), 16
     else:
         if header.is_float and header.bits not in (16, 32):
