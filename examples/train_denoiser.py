@@ -44,7 +44,7 @@ def run(rgb: np.ndarray, steps: int, seed: int = 0) -> tuple[dict[str, tuple[flo
     for axes, (name, output) in zip(figure.subplots(1, len(outputs)), outputs.items(), strict=True):
         shown = output.clamp(0, 1)
         found[name] = float(-10 * (shown - unseen).square().mean().log10()), float(METRIC(shown, unseen))
-        axes.imshow(shown.permute(1, 2, 0))
+        axes.imshow(shown.permute(1, 2, 0).numpy())
         axes.set(title="{}\n{:.1f} dB, {:.2f} JOD".format(name, *found[name]), xticks=[], yticks=[])
     return found, figure
 

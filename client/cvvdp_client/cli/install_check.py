@@ -17,7 +17,6 @@ from cvvdp_core.fast import TOLERANCE
 _PACKAGES = ("numpy", "pillow", "tifffile", "openexr", "tritonclient", "urllib3", "m3u8", "psutil")
 _OPTIONAL = (
     "imagecodecs",
-    "vapoursynth",
     "botocore",
     "distributed",
     "pyopencl",
@@ -26,6 +25,9 @@ _OPTIONAL = (
     "onnxruntime-ep-webgpu",
     "torch",
     "scipy",
+    "torchmetrics",
+    "onnx",
+    "vapoursynth",
 )
 
 
