@@ -3,6 +3,7 @@ import os
 import shutil
 import signal
 from collections import Counter, defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,19 @@ os.environ.pop("CVVDP_TOKEN", None)
 os.environ["CVVDP_CACHE_HOME"] = str(Path(__file__).parents[1] / "build" / "memos")
 os.environ["no_proxy"] = "127.0.0.1,localhost"
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would its children
+
+
+@pytest.fixture(autouse=True)
+def _ordinary_scheduling():
+    """Under root, SVT-AV1 leaves the thread that opens it at real-time priority.
+
+    New threads and processes inherit that. One that spins as it waits then starves the thread that it waits for.
+    """
+    yield
+    if hasattr(os, "sched_getscheduler") and os.sched_getscheduler(0) == os.SCHED_FIFO:
+        for thread in os.listdir("/proc/self/task"):
+            with suppress(ProcessLookupError):
+                os.sched_setscheduler(int(thread), os.SCHED_OTHER, os.sched_param(0))
 
 
 @pytest.fixture(scope="session")
