@@ -10,6 +10,7 @@ import sys
 import tempfile
 import warnings
 from contextlib import ExitStack, suppress
+from typing import Any
 
 import dask
 import psutil
@@ -70,12 +71,29 @@ def _security(setup: Setup) -> Security | None:
     return Security(require_encryption=True, **{name: os.fspath(path) for name, path in files.items()})
 
 
+class _Client(Client):
+    """It is closed as soon as it fails to start, and never by the garbage collector.
+
+    That may run inside the start of a later client, which holds the lock that closing this one would wait for.
+    """
+
+    def start(self, **keywords: Any) -> None:
+        try:
+            super().start(**keywords)
+        except BaseException:
+            _close(self)
+            raise
+
+    def __del__(self) -> None:
+        pass
+
+
 def _connect(address: str, security: Security | None, stack: ExitStack) -> Client:
     address = address if "://" in address or not security else f"tls://{address}"
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VersionMismatchWarning)  # each task checks what matters to a score
-            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
+            client = _Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
     except Exception as error:
         cause = error.__cause__ or error
         raise EngineError(f"no Dask scheduler answers at {address}: {one_line(cause)}") from error

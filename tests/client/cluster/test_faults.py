@@ -1,5 +1,6 @@
 """Workers and schedulers that die, freeze, come late or differ."""
 
+import gc
 import json
 import os
 import shutil
@@ -221,6 +222,17 @@ def test_a_file_that_changes_on_the_way(cluster, remote, pair):
     change = f"each_frame(lambda run: os.pwrite(os.open({str(Path.cwd() / 't.y4m')!r}, os.O_WRONLY), b'ab', 999))"
     with cluster.hooked(change), pytest.raises(InputError, match=r"changed while|is not the file"):
         remote.score("t.y4m", pair[1])
+
+
+def test_a_client_that_fails_to_start_leaves_nothing_for_the_garbage_collector(cli, pair):
+    """Closing it from there could deadlock. Without certificates, TLS fails before Dask cleans up by itself."""
+    gc.disable()
+    try:
+        before = set(threading.enumerate())
+        assert cli("score", *pair, "--cluster", "tls://127.0.0.1:1")[0] == 3
+        assert not [thread for thread in set(threading.enumerate()) - before if thread.name == "IO loop"]
+    finally:
+        gc.enable()
 
 
 def test_tls(cli, native, pair, tmp_path, monkeypatch):
