@@ -29,7 +29,6 @@ def _zig(platform: Platform, python: str) -> Recipe:
     # zig compiles its C++ library, for minutes, for each level of optimisation. So CMake's trials get -O3 too.
     environment: dict[str, object] = {
         "CXX": script(WORK / "zig" / "zig-c++", f'exec {zig} c++ -target x86_64-windows-gnu -O3 -g0 "$@"'),
-        "SETUPTOOLS_EXT_SUFFIX": f".cp{short}-win_amd64.pyd",
         "ZIG_GLOBAL_CACHE_DIR": WORK / "zig" / "cache",
         "ZIG_LOCAL_CACHE_DIR": WORK / "zig" / "cache",
         "_PYTHON_HOST_PLATFORM": "win-amd64",
@@ -37,6 +36,8 @@ def _zig(platform: Platform, python: str) -> Recipe:
     return environment, {
         "CMAKE_AR": script(WORK / "zig" / "zig-ar", f'exec {zig} ar "$@"'),
         "CMAKE_RANLIB": script(WORK / "zig" / "zig-ranlib", f'exec {zig} ranlib "$@"'),
+        "NB_SUFFIX": f".cp{short}-win_amd64.pyd",  # or nanobind takes those of the Python that builds
+        "NB_SUFFIX_S": ".pyd",
         "Python_INCLUDE_DIR": folder / "include",
         "Python_LIBRARY": folder / "libs" / f"python{short}.lib",
         "Python_SABI_LIBRARY": folder / "libs" / "python3.lib",
