@@ -49,7 +49,9 @@ def _interpreter(platform: Platform, version: str) -> Iterator[list[object]]:
         with _under_wine(folder / "python.exe"):
             yield ["wine", folder / "python.exe"]
     elif platform.processor == "aarch64":
-        yield ["qemu-aarch64-static", "-L", "/usr/aarch64-linux-gnu", folder / "bin" / f"python{version}"]
+        # On QEMU 7.2's default processor, numpy's products of matrices are wrong.
+        emulator = ["qemu-aarch64-static", "-cpu", "neoverse-n1", "-L", "/usr/aarch64-linux-gnu"]
+        yield [*emulator, folder / "bin" / f"python{version}"]
     else:
         yield [folder / "bin" / "python"]
 
