@@ -7,12 +7,12 @@ from typing import Any
 from cvvdp_core.config import PARAMETER_LIMITS
 from cvvdp_core.errors import InputError
 
-_ARGUMENTS = "display pix_per_deg temp_padding config_paths block_frames encoding masking without"
+KEYWORDS = ("pix_per_deg", "temp_padding", "config_paths", "block_frames", "encoding", "masking", "without")
 _OF_THE_DISPLAY = "display_name display_photometry display_geometry"  # the names that the authors' class has
 
 # Each guarded name, and what to pass to the constructor instead.
 NAMES = (
-    {name: name for name in _ARGUMENTS.split()}
+    {name: name for name in ("display", *KEYWORDS)}
     | dict.fromkeys(_OF_THE_DISPLAY.split(), "display")
     | dict.fromkeys(PARAMETER_LIMITS, "a cvvdp_parameters.json in config_paths")
 )

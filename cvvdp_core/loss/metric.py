@@ -7,10 +7,9 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from cvvdp_core.config import AnyDisplay
+from cvvdp_core.loss.assignments import KEYWORDS
 from cvvdp_core.loss.module import ColorVideoVDP
 from cvvdp_core.presets import DEFAULT_DISPLAY
-
-_OURS = ("pix_per_deg", "temp_padding", "config_paths", "block_frames", "encoding", "masking", "without")
 
 
 class ColorVideoVDPMetric(Metric):
@@ -40,7 +39,7 @@ class ColorVideoVDPMetric(Metric):
         dim_order: str | None = None,
         **keywords: Any,
     ) -> None:
-        ours = {name: keywords.pop(name) for name in _OURS if name in keywords}
+        ours = {name: keywords.pop(name) for name in KEYWORDS if name in keywords}
         super().__init__(**keywords)
         self.model, self.fps, self.dim_order = ColorVideoVDP(display, **ours), fps, dim_order
         # Sums and not means, since batches and processes may hold different numbers of items.

@@ -13,7 +13,7 @@ import numpy as np
 
 from cvvdp_client.errors import InputError
 from cvvdp_client.ratings import statistics
-from cvvdp_client.ratings.reading import Rated
+from cvvdp_client.ratings.reading import SCALES, Rated
 from cvvdp_client.scoring.metrics import JOD
 from cvvdp_core.errors import Warn
 
@@ -102,7 +102,7 @@ def _figures(values: np.ndarray, draws: np.ndarray) -> dict[str, Figure]:
 
 def _higher_is_better(scale: str, stated: bool | None, trend: float, warn: Warn) -> bool:
     """`trend` is how the ratings follow the metrics, all of which rise with quality. DMOS is published both ways up."""
-    if stated is None and scale not in ("mos", "dmos", "jod"):
+    if stated is None and scale not in SCALES:
         raise InputError(f"say with --better whether a higher or a lower {scale} is better")
     if stated is None and scale == "dmos":
         if trend > 0:
