@@ -1,7 +1,7 @@
 """ColorVideoVDP's model of the display and of vision.
 
-The names below are the public ones. They load on first use, and only `ColorVideoVDP` needs torch. So is
-`ColorVideoVDPMetric`, which `import *` leaves out, as it needs TorchMetrics.
+The names below are the public ones. They load on first use, and only `ColorVideoVDP` needs torch.
+`ColorVideoVDPMetric` is public too, but `import *` leaves it out, as it needs TorchMetrics.
 """
 
 from importlib import import_module
