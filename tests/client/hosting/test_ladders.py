@@ -12,8 +12,7 @@ from cvvdp_client.engines.triton import wire
 from cvvdp_client.engines.triton.engine import TritonEngine
 from reference.cases import pictures
 from scenarios import assert_same_alone_and_together, scenario
-from serve import Server
-from serving import FUSED, fused_process
+from serving import ENSEMBLE, FUSED, fused_process
 from titles import write_pair
 
 REF = pictures(40, 96, 128)[1]
@@ -82,13 +81,29 @@ def test_what_cannot_fit_is_refused_before_any_frame_is_sent(tmp_path, native, s
     assert not any(each.warnings for each in results)
 
 
+# Triton itself aborts if the process dies while it holds the lock on their shared memory. So it first waits until the
+# client has sent all that it may send ahead. Those blocks never get an answer, as after a kill for lack of memory.
+DIES_AT_ITS_FIFTH_BLOCK = """
+import itertools, os, signal, time
+from cvvdp_client.hosting.state import SequenceState
+
+def submit(*arguments, sound=SequenceState.submit, blocks=itertools.count(1)):
+    if next(blocks) == 5:
+        time.sleep(2)
+        os.kill(os.getpid(), signal.SIGKILL)
+    return sound(*arguments)
+
+SequenceState.submit = submit
+"""
+
+
 def test_the_ensemble_stands_in_for_a_model_that_dies_during_a_ladder(tmp_path, native):
-    with Server(log=tmp_path / "log") as server, Scorer(server=server.address) as scorer:
-        alive = [fused_process(server)]
-        rungs, ref = (
-            [np.tile(rung[:, :24, :24], (4, 1, 1, 1)) for rung in RUNGS[2:]],
-            np.tile(REF[:, :24, :24], (4, 1, 1, 1)),
-        )
-        results = scorer.score_each(rungs, ref, fps=30, progress=lambda *_: alive and alive.pop().kill())
+    server = FUSED.server(tmp_path, *FUSED.idle_limit(18))  # the client asks after a third of that
+    with (server.repositories[0] / FUSED.name / "1" / "model.py").open("a") as code:
+        code.write(DIES_AT_ITS_FIFTH_BLOCK)
+    server.repositories.append(ENSEMBLE.repository)
+    *rungs, ref = (np.tile(clip[:, :24, :24], (2, 1, 1, 1)) for clip in (*RUNGS[2:], REF))
+    with server, Scorer(server=server.address) as scorer:
+        results = scorer.score_each(rungs, ref, fps=30)
     assert_scores(results, native, rungs, ref)
     assert all("[cvvdp: onnx" in each.device and "fused model" in each.warnings[-1] for each in results)
