@@ -1,6 +1,5 @@
 """Opens a file or pipe with FFmpeg, finds its video, and tells whether all of it is there."""
 
-import io
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -14,6 +13,7 @@ import av
 from cvvdp_client.errors import InputError
 from cvvdp_client.pixels.geometry import Window
 from cvvdp_client.sources import boxes, headers, transport
+from cvvdp_client.sources.endings import is_cut_off
 from cvvdp_client.sources.joined import Guarded
 from cvvdp_client.sources.keyframes import Keyframes, Kind
 from cvvdp_client.sources.location import Location
@@ -146,7 +146,7 @@ class Container:
             yield self._pipe.start
         else:
             with self.location.open() as file:
-                yield _Slices(file, self.location.size)
+                yield headers.Slices(file, self.location.size)
 
     def _refuse_lone_segment(self) -> None:
         with self._bytes() as data:
@@ -320,7 +320,7 @@ class Container:
             raise InputError(f"{self.name} is damaged or cut off at frame {count}{self.where}: {self._failure}")
         if self._segments:
             self._segments.finish()
-        if not self.location.segments[1:] and self._is_cut_off(count, end):
+        if not self.location.segments[1:] and is_cut_off(self.format, self.location, self.stream, count, end):
             raise InputError(f"{self.name} is cut off at frame {count}")
         self._is_through = True
 
@@ -344,60 +344,3 @@ class Container:
         self.file.seek(self.location.joined.starts[place], unsupported_byte_offset=True)
         self._demuxed = self.file.demux(self.stream)
         return self._next()
-
-    def _is_cut_off(self, count: int, end: int) -> bool:
-        size = self.location.size
-        if self.format == "rawvideo":  # it ends where its last frame does
-            return count > 0 and end != size
-        if self.format == "mpegts":
-            return all(size % packet for packet in (188, 192, 204))
-        if self.format == "ivf":
-            ticks_are_frames = (self.stream.time_base or 0) * (self.stream.base_rate or 0) == 1
-            return end + 12 != size or (ticks_are_frames and not self._pipe and count < self.stream.frames < 2**32 - 1)
-        if self._pipe:
-            return False
-        with self.location.open() as file:
-            return _declared_size(self.format, file, size) > size
-
-
-class _Slices:
-    """A file that can be sliced like bytes. Mapping a long video would not fit under a cap on memory."""
-
-    def __init__(self, file: io.BufferedReader, size: int) -> None:
-        self._file, self._size = file, size
-
-    def __len__(self) -> int:
-        return self._size
-
-    def __getitem__(self, part: slice) -> bytes:
-        self._file.seek(part.start)
-        return self._file.read(max(part.stop - part.start, 0))
-
-
-def _declared_size(kind: str, file: io.BufferedReader, size: int) -> int:
-    """Where the file's own structure says that it ends; 0 if it does not say."""
-    end = 0
-    if kind == "matroska":
-        for _ in range(2):  # the EBML header, then the segment
-            file.seek(end + 4)
-            field = file.read(8)
-            length = 9 - field[0].bit_length()
-            value = int.from_bytes(field[:length]) - (1 << 7 * length)
-            if value == (1 << 7 * length) - 1:  # unknown: it was written to a pipe
-                return 0
-            end += 4 + length + value
-    elif kind == "avi":
-        while (chunk := file.read(8))[:4] == b"RIFF" and (length := int.from_bytes(chunk[4:], "little")) < 2**32 - 1:
-            end += 8 + length
-            file.seek(end)
-    elif kind == "mov":
-        while len(box := file.read(16)) >= 8 and box[4:8].isalpha():
-            length = int.from_bytes(box[8:] if box[:4] == b"\0\0\0\1" else box[:4])
-            if length < 8:
-                break
-            end += length
-            file.seek(min(end, size))
-    elif kind == "nut":
-        file.seek(max(size - 12, 0))  # it ends with an index, which ends with its own length
-        return 0 if int.from_bytes(file.read(8)) < size else size + 1
-    return end

@@ -3,6 +3,7 @@
 `data` is the whole file, or anything that is sliced like its bytes.
 """
 
+import io
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -16,6 +17,20 @@ _ENCRYPTION = (0x6D80, 0x6240, 0x5035)  # within a track
 _COLOUR, _SITING_ACROSS, _SITING_DOWN = 0x55B0, 0x55B7, 0x55B8
 _SITINGS = {(1, 2): "left", (2, 2): "centre", (1, 1): "top left"}
 _SAMPLE_ENTRY = 78  # bytes of a visual sample entry before its boxes
+
+
+class Slices:
+    """A file that can be sliced like bytes. Mapping a long video would not fit under a cap on memory."""
+
+    def __init__(self, file: io.BufferedReader, size: int) -> None:
+        self._file, self._size = file, size
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, part: slice) -> bytes:
+        self._file.seek(part.start)
+        return self._file.read(max(part.stop - part.start, 0))
 
 
 def _elements(data: Any, start: int, end: int) -> Iterator[tuple[int, int, int]]:
