@@ -91,6 +91,17 @@ def test_transparency(native):
     assert native.score(clip, REF).jod == pytest.approx(right, abs=1e-6)
 
 
+@pytest.mark.parametrize(("step", "has_a_name"), [((2, 2), True), ((4, 4), True), ((2, 4), False), ((4, 1), False)])
+def test_a_filter_takes_the_subsamplings_that_ffmpeg_has(native, step, has_a_name):
+    layout = vs.core.query_video_format(vs.YUV, vs.INTEGER, 8, step[1] // 2, step[0] // 2)
+    clip = node_of(yuv(REF, step), layout.id)
+    if has_a_name:
+        assert native.score(clip, clip, test_filter="hflip,hflip").jod == 10
+    else:
+        with pytest.raises(InputError, match=rf"pixel format yuv\({step[1]}x{step[0]}\)p for a filter"):
+            native.score(clip, clip, test_filter="hflip,hflip")
+
+
 def test_a_part_asks_only_for_its_own_frames(native):
     test, ref = pictures(300, 8, 8)
     part = native.score(node_of(planar(test), vs.RGB24, asked := []), ref, start=8, duration=0.2)

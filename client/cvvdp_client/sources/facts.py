@@ -13,6 +13,8 @@ from cvvdp_client.pixels.geometry import Orientation, Window
 from cvvdp_core.coding import Coding, Frame
 from cvvdp_core.errors import Warn
 
+_SUBSAMPLINGS = {(1, 1): 444, (1, 2): 422, (2, 2): 420, (1, 4): 411, (2, 1): 440, (4, 4): 410}
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -91,6 +93,16 @@ class Picture(NamedTuple):
 
 
 Pictures = Generator[Picture, None, None]
+
+
+def planar_format(bits: int | None, step: tuple[int, int] | None, has_alpha: bool, is_grey: bool = False) -> str:
+    """FFmpeg's name for such planes. Floats have no `bits`, and only Y′CbCr has a chroma `step`."""
+    alpha, depth = "a" * has_alpha, "f32le" if not bits else f"{bits}le" * (bits > 8)
+    if is_grey:
+        return f"gray{depth}"
+    if not step:
+        return f"gbr{alpha}p{depth}"
+    return f"yuv{alpha}{_SUBSAMPLINGS.get(step, f'({step[1]}x{step[0]})')}p{depth}"  # FFmpeg has no others
 
 
 def finite_picture(planes: Sequence[np.ndarray], alpha: np.ndarray | None, name: str, index: int) -> Picture:

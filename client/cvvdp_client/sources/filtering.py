@@ -17,14 +17,13 @@ from cvvdp_client.pixels import colours
 from cvvdp_client.pixels.geometry import Orientation
 from cvvdp_client.sources import guards, tags
 from cvvdp_client.sources.chains import parse_chain
-from cvvdp_client.sources.facts import Facts, Opened, Picture, Pictures, Reading
+from cvvdp_client.sources.facts import Facts, Opened, Picture, Pictures, Reading, planar_format
 from cvvdp_client.sources.graphs import FilterGraph
 from cvvdp_client.sources.tags import Tags
 from cvvdp_client.sources.video import Clock, Video
 from cvvdp_client.system.iterators import peek
 
 _ANY_RATE = Fraction(25)  # for a source that has none
-_FAMILIES = {(1, 1): 444, (1, 2): 422, (2, 2): 420, (1, 4): 411, (2, 1): 440, (4, 4): 410}
 _RATE_FRAMES = 6  # from which the chain's rate is judged
 
 
@@ -41,20 +40,16 @@ def _tags(facts: Facts) -> Tags:
 def _frame(picture: Picture, facts: Facts, stated: Tags) -> av.VideoFrame:
     """The decoder's own frame also knows its field order."""
     if (frame := picture.frame) is None:
-        coding, planes, alpha = facts.coding, list(picture.planes), "a" * (picture.alpha is not None)
-        depth = "f32le" if not coding.bits else f"{coding.bits}le" if coding.bits > 8 else ""
-        if facts.is_grey and not alpha:
-            name, planes = f"gray{depth}", planes[:1]
-        elif coding.matrix:
-            name = f"yuv{alpha}{_FAMILIES[coding.step]}p{depth}"
-        else:
-            name, planes = f"gbr{alpha}p{depth}", [planes[1], planes[2], planes[0]]
+        coding, planes, alphas = facts.coding, picture.planes, [] if picture.alpha is None else [picture.alpha]
+        is_grey = facts.is_grey and not alphas
+        name = planar_format(coding.bits, coding.step if coding.matrix else None, bool(alphas), is_grey)
+        planes = planes[:1] if is_grey else planes if coding.matrix else (planes[1], planes[2], planes[0])
         dtype = "<f4" if not coding.bits else "<u2" if coding.bits > 8 else "u1"
         try:
             frame = av.VideoFrame(planes[0].shape[1], planes[0].shape[0], name)
         except ValueError:
             raise guards.unsupported(facts.name, f"has the pixel format {name} for a filter", "convert it") from None
-        for target, plane in zip(frame.planes, [*planes, *[picture.alpha] * len(alpha)], strict=True):
+        for target, plane in zip(frame.planes, [*planes, *alphas], strict=True):
             np.frombuffer(target, dtype).reshape(target.height, -1)[:, : target.width] = plane  # type: ignore[call-overload]
     frame.color_primaries, frame.color_trc, frame.colorspace, frame.color_range = stated
     return frame

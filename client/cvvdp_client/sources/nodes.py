@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from cvvdp_client.errors import InputError, one_line
-from cvvdp_client.sources.facts import Facts, Opened, Pictures, Reading, finite_picture
+from cvvdp_client.sources.facts import Facts, Opened, Pictures, Reading, finite_picture, planar_format
 from cvvdp_client.sources.scripts import Script
 from cvvdp_client.sources.tags import FULL, LIMITED, Tags
 from cvvdp_core.coding import Coding
@@ -75,15 +75,6 @@ def _coding(frame: Any, tags: Tags, name: str) -> Coding:
     return Coding(frame.height, frame.width, 16 if is_float else bits, matrix, is_float or tags.range == FULL, step)
 
 
-def _pixel_format(frame: Any, coding: Coding, has_alpha: bool) -> str:
-    """FFmpeg's name for it, which is what the results give for every source."""
-    family = {(1, 1): 444, (1, 2): 422, (2, 2): 420, (1, 4): 411, (2, 1): 440}.get(coding.step, 410)
-    alpha, depth = "a" * has_alpha, "f32le" if not coding.bits else f"{coding.bits}le" * (coding.bits > 8)
-    return {"GRAY": "gray", "RGB": f"gbr{alpha}p", "YUV": f"yuv{alpha}{family}p"}[
-        frame.format.color_family.name
-    ] + depth
-
-
 def _planes(frame: Any) -> list[np.ndarray]:
     return [np.asarray(frame[index]) for index in range(frame.format.num_planes)]
 
@@ -141,10 +132,11 @@ def open_node(source: Any, name: str, reading: Reading) -> Opened:
                     picture = picture._replace(planes=tuple(c.round().clip(0, 65535).astype(np.uint16) for c in codes))
                 yield picture._replace(new_size=new_size)
 
+    family = first.format.color_family.name
     facts = Facts(
         name,
         coding,
-        _pixel_format(first, coding, "_Alpha" in first.props),
+        planar_format(coding.bits, coding.step if family == "YUV" else None, "_Alpha" in first.props, family == "GRAY"),
         colour=tags.colour(name, reading),  # a value of 1 is white here, and not 1 cd/m²
         assumed_matrix=bool(coding.matrix) and not tags.has_matrix,
         assumed_range=bool(coding.matrix) and not (tags.range or is_float),

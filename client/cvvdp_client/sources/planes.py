@@ -6,6 +6,7 @@ import av
 import numpy as np
 
 from cvvdp_client.errors import InputError
+from cvvdp_client.sources.facts import planar_format
 from cvvdp_client.sources.tags import FULL, LIMITED, Tags
 from cvvdp_core.coding import Coding
 
@@ -56,12 +57,11 @@ def readable(frame: av.VideoFrame, name: str) -> av.VideoFrame:
     known = _PLANAR.fullmatch(pixels.name) or _SEMI_PLANAR.fullmatch(pixels.name) or pixels.name in _INTERLEAVED
     if known or _SHALLOW.fullmatch(pixels.name) or _is_packed(pixels) or pixels.has_palette:
         return frame
-    alpha = "a" * any(component.is_alpha for component in pixels.components)
-    depth = f"{bits}le" if bits > 8 else ""
+    has_alpha = any(component.is_alpha for component in pixels.components)
     if is_ycbcr(pixels):
-        family = {(1, 1): 444, (1, 2): 422, (2, 2): 420, (1, 4): 411}[chroma_step(pixels)]
-        return frame.reformat(format=f"yuv{alpha}{family}p{depth}", dst_color_range=frame.color_range)
-    return frame.reformat(format=f"gbr{alpha}p{depth}" if pixels.is_rgb else "gray")
+        planar = planar_format(bits, chroma_step(pixels), has_alpha)
+        return frame.reformat(format=planar, dst_color_range=frame.color_range)
+    return frame.reformat(format=planar_format(bits, None, has_alpha) if pixels.is_rgb else "gray")
 
 
 def split(frame: av.VideoFrame) -> tuple[list[np.ndarray], np.ndarray | None]:
