@@ -1,6 +1,7 @@
 """The contract of every engine: the torch core's features, however the work is divided."""
 
 from contextlib import closing
+from functools import cache
 
 import numpy as np
 import pytest
@@ -18,10 +19,16 @@ from scenarios import assert_close, clip, scenario
 from support import run_engine, run_torch
 
 
+@cache
+def solved(seed, size=None):
+    """A scenario and what torch makes of it, once for all engines."""
+    plan, pairs = scenario(seed, size)
+    return plan, pairs, run_torch(plan, pairs)
+
+
 @pytest.mark.parametrize("seed", range(15))
 def test_matches_torch(scorer, seed):
-    plan, pairs = scenario(seed)
-    expected = run_torch(plan, pairs)
+    plan, pairs, expected = solved(seed)
     assert_close(run_engine(scorer._session.engine, plan, pairs), expected[0])
     for actual, wanted in zip(run_engine(scorer._session.engine, plan, pairs, heat=True), expected, strict=True):
         assert_close(actual, wanted, 1e-3 if actual.ndim == 3 and actual.shape == expected[1].shape else 2e-4)
@@ -29,10 +36,8 @@ def test_matches_torch(scorer, seed):
 
 @pytest.mark.parametrize(("seed", "size"), [(1, (451, 470)), (3, (222, 1001)), (5, (16384, 4)), (10, (5, 16384))])
 def test_matches_torch_across_tiles(scorer, seed, size):
-    plan, pairs = scenario(seed, size)
-    for actual, wanted in zip(
-        run_engine(scorer._session.engine, plan, pairs, heat=True), run_torch(plan, pairs), strict=True
-    ):
+    plan, pairs, expected = solved(seed, size)
+    for actual, wanted in zip(run_engine(scorer._session.engine, plan, pairs, heat=True), expected, strict=True):
         assert_close(actual, wanted, 1e-3)
 
 
