@@ -1,8 +1,9 @@
 """The class for TorchMetrics gives the mean over items, however they are shared out."""
 
 import os
-import subprocess
 import sys
+from itertools import chain, islice
+from subprocess import PIPE, Popen
 
 import pytest
 import torch
@@ -20,8 +21,8 @@ for shares in ([slice(0, 1), slice(1, 5)], [slice(0, 5), None]):
     metric.reset()
     if shares[rank]:
         metric(test[shares[rank]], ref[shares[rank]])
-    print(metric.compute().item())
-torch.distributed.destroy_process_group()
+    print("mean", metric.compute().item(), flush=True)
+sys.stdin.read()  # it is killed here, since Gloo can hang as it closes
 """
 REF = torch.rand(5, 2, 3, 16, 16, generator=torch.Generator().manual_seed(0))
 TEST = REF * torch.linspace(0.5, 1, 5).reshape(5, 1, 1, 1, 1)
@@ -40,21 +41,13 @@ def test_batches_of_different_sizes():
 
 def test_two_processes_with_uneven_shares(tmp_path):
     torch.save((TEST, REF), tmp_path / "clips.pt")
-    options = {
-        "cwd": tmp_path,
-        "env": os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
-        "stdout": subprocess.PIPE,
-        "text": True,
-    }
-    ranks = [
-        subprocess.Popen([sys.executable, "-c", PROGRAM, rank, (tmp_path / "store").as_uri()], **options)
-        for rank in "01"
-    ]
+    options = {"cwd": tmp_path, "env": os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, "stdin": PIPE, "stdout": PIPE}
+    ranks = [Popen([sys.executable, "-c", PROGRAM, rank, (tmp_path / "store").as_uri()], **options) for rank in "01"]
     try:
-        found = [
-            float(line) for rank in ranks for line in rank.communicate(timeout=200)[0].splitlines() if line[0].isdigit()
-        ]
+        means = (islice((line for line in rank.stdout if line.startswith(b"mean")), 2) for rank in ranks)
+        found = [float(line.split()[1]) for line in chain(*means)]
     finally:
         for rank in ranks:
             rank.kill()
+            rank.communicate()
     assert found == pytest.approx([EACH.mean().item()] * 4, abs=1e-5)
