@@ -35,7 +35,7 @@ def arranged_mask(mask: Tensor, like: Tensor, order: str) -> Tensor:
         raise InputError(f"the devices differ: test is on {like.device} and mask on {mask.device}")
     batch, frames, _, height, width = like.shape
     orders = (order, order.replace("C", ""), "".join(axis for axis in order if axis in "HW"))
-    own = next((each for each in orders if len(each) == mask.ndim), None)
+    own = {len(each): each for each in orders}.get(mask.ndim)
     weights = _arranged(mask, own) if own else mask
     if (
         not own
@@ -78,7 +78,7 @@ def _order(name: str, value: Tensor, dim_order: str | None) -> str:
             raise InputError(f"dim_order must have H and W, and may have B, F and C, each once; not {dim_order!r}")
         if len(order) != value.ndim:
             raise InputError(f"dim_order {dim_order!r} names {len(order)} axes, but {name} is {list(value.shape)}")
-    if not value.numel():
+    if value.numel() == 0:  # with `not`, torch 2.4 would compile a graph for each size
         raise InputError(f"{name} is empty: its shape is {list(value.shape)}")
     if "C" in order and value.shape[order.index("C")] not in (1, 3):
         raise InputError(

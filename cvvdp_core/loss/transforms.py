@@ -14,6 +14,10 @@ def inside_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+# Torch 2.4 cannot compile that call. This is `torch.compiler.assume_constant_result`, without loading the compiler.
+inside_transform._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def is_traced() -> bool:
     """By `torch.jit.trace`, which would take what comes from numpy for a constant."""
     return torch._C._get_tracing_state() is not None

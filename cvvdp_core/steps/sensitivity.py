@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from cvvdp_core import csf
 
@@ -19,5 +20,5 @@ def sensitivity(luminance: Tensor, table: Tensor) -> Tensor:
     slope = torch.cat([table[:, 1:], table[:, -1:]], 1) - table
     knot = position.detach().floor()
     by_knot = torch.cat([table, slope]).t().contiguous()
-    lines = by_knot.index_select(0, knot.reshape(-1).int()).reshape(frames, -1, 8).transpose(1, 2)
+    lines = F.embedding(knot.reshape(-1).int(), by_knot).reshape(frames, -1, 8).transpose(1, 2)
     return torch.exp(lines[:, :4] + lines[:, 4:] * (position - knot)).reshape(frames, 4, height, width)
