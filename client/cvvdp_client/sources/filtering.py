@@ -43,7 +43,10 @@ def _frame(picture: Picture, facts: Facts, stated: Tags) -> av.VideoFrame:
         coding, planes, alphas = facts.coding, picture.planes, [] if picture.alpha is None else [picture.alpha]
         is_grey = facts.is_grey and not alphas
         name = planar_format(coding.bits, coding.step if coding.matrix else None, bool(alphas), is_grey)
-        planes = planes[:1] if is_grey else planes if coding.matrix else (planes[1], planes[2], planes[0])
+        if is_grey:
+            planes = planes[:1]
+        elif not coding.matrix:
+            planes = planes[1], planes[2], planes[0]
         dtype = "<f4" if not coding.bits else "<u2" if coding.bits > 8 else "u1"
         try:
             frame = av.VideoFrame(planes[0].shape[1], planes[0].shape[0], name)

@@ -132,11 +132,11 @@ def open_node(source: Any, name: str, reading: Reading) -> Opened:
                     picture = picture._replace(planes=tuple(c.round().clip(0, 65535).astype(np.uint16) for c in codes))
                 yield picture._replace(new_size=new_size)
 
-    family = first.format.color_family.name
+    is_grey = first.format.color_family.name == "GRAY"
     facts = Facts(
         name,
         coding,
-        planar_format(coding.bits, coding.step if family == "YUV" else None, "_Alpha" in first.props, family == "GRAY"),
+        planar_format(coding.bits, coding.step if coding.matrix else None, "_Alpha" in first.props, is_grey),
         colour=tags.colour(name, reading),  # a value of 1 is white here, and not 1 cd/m²
         assumed_matrix=bool(coding.matrix) and not tags.has_matrix,
         assumed_range=bool(coding.matrix) and not (tags.range or is_float),
