@@ -39,6 +39,7 @@ def test_batches_of_different_sizes():
     assert metrics.clone()(REF, REF)["jod"] == 10
 
 
+@pytest.mark.timeout(200)
 def test_two_processes_with_uneven_shares(tmp_path):
     torch.save((TEST, REF), tmp_path / "clips.pt")
     options = {"cwd": tmp_path, "env": os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, "stdin": PIPE, "stdout": PIPE}
